@@ -20,7 +20,7 @@ from spdegmrf.inference.mcmc.approximation import Target
 from spdegmrf.inference.mcmc.blocks import at_mode
 from spdegmrf.inference.mcmc.guide import Guide
 from spdegmrf.inference.mcmc.kernel import Problem
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.direct import DirectWorkspace
 from spdegmrf.model.term import Context
 
 INTERCEPT, PRECISIONS = 0.35, (0.1, 1, 10, 100)
@@ -59,7 +59,7 @@ def acceptance(data, field, draws):
     ).state.posterior
     exact = sample_posterior(nested, sg.MCMC(chains=1, draws=draws, warmup=25), 1).draws.x
     problem = Problem(nested.system, Guide.of(nested), sg.MCMC(sampler="one_block"))
-    target, workspace = Target(nested.system), Workspace(nested.system)
+    target, workspace = Target(nested.system), DirectWorkspace(nested.system)
     q = at_mode(problem, slice(None))(target, workspace, target.hypers(np.empty(0)))
     noise = np.random.default_rng(0).standard_normal((workspace.noise_size, draws))
 

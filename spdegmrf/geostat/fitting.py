@@ -13,7 +13,9 @@ from spdegmrf.inference.inla import approximate
 from spdegmrf.inference.mcmc import MCMC, SampledPosterior, sample_posterior, sample_unguided
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.choice import choose_system
+from spdegmrf.inference.system.contract import System
+from spdegmrf.inference.system.direct import DirectSystem
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.model.assembly import Assembly
 from spdegmrf.model.identified import require_identified
@@ -68,7 +70,8 @@ def _analyse(assembly: Assembly, engine: Engine) -> System:
                 f"The term {name!r} is not Gaussian, so it needs {option('method', 'mcmc')}."
             )
     require_identified(assembly.latent)
-    return System(assembly.latent, assembly.unobserved(), engine.backend)
+    solver = DirectSystem if engine.method == "mcmc" else choose_system
+    return solver(assembly.latent, assembly.unobserved(), engine.backend)
 
 
 def _approximate(
@@ -101,5 +104,6 @@ def _sample_chains(
 ) -> SampledPosterior:
     settings = engine.mcmc, engine.seed, watched(assembly)
     if guide is None:
+        assert isinstance(system, DirectSystem)
         return sample_unguided(system, engine.workers, *settings)
     return sample_posterior(replace(guide, workers=engine.workers), *settings)

@@ -106,6 +106,6 @@ def _within_groups(posterior: NestedPosterior) -> float:
     if groups is None:
         return 0.0
     entries = system.likelihood.entries(system.model.values(point.theta))
-    variance = system.rows.variances(entries, point.covariance)[groups.rows]
+    variance = point.covariance.variances(system.rows, entries)[groups.rows]
     residual = np.maximum(variance * (1 - groups.correlation**2), 0.0)
     return float(groups.total(np.abs(point.sites.weight[groups.rows]) * residual**1.5).max())

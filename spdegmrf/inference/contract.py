@@ -9,7 +9,7 @@ from spdegmrf.inference.marginals.contract import Marginals
 from spdegmrf.inference.mcmc.posterior import SampledPosterior
 from spdegmrf.inference.posterior import NestedPosterior
 from spdegmrf.inference.predictors import Draws
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 from spdegmrf.model.latent import Aggregation, LatentModel, Projection
 
 

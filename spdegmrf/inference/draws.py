@@ -15,7 +15,7 @@ from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional, fact
 from spdegmrf.inference.latent.groups import Groups
 from spdegmrf.inference.marginals.lognormal_mixture import MOST_SKEWED, skewed_variate
 from spdegmrf.inference.marginals.skewness import Skewness, widening
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.contract import System, Workspace
 
 #: The most values in an array with an entry for each row and each draw.
 _BATCH_ENTRIES = 4_000_000
@@ -54,7 +54,7 @@ class RowShapes:
         likelihood, rows = system.likelihood, system.rows
         entries = likelihood.entries(system.model.values(point.theta))
         entries = likelihood.linearise(entries, point.linearised_at)[0]
-        sd = np.sqrt(np.maximum(rows.variances(entries, point.covariance), NO_VARIANCE))
+        sd = np.sqrt(np.maximum(point.covariance.variances(rows, entries), NO_VARIANCE))
         standardised = entries / np.repeat(sd, np.diff(rows.indptr))
         skewness, squares = cumulants.cumulants(rows, standardised, np.ones(len(sd)))
         if not widened:
@@ -91,7 +91,7 @@ def draw_conditional(
     with factorised(system, point) as (workspace, _, entries):
         A, variances = (
             rows.matrix(entries),
-            np.maximum(rows.variances(entries, point.covariance), NO_VARIANCE),
+            np.maximum(point.covariance.variances(rows, entries), NO_VARIANCE),
         )
         sd = np.sqrt(variances)
         curvature = (

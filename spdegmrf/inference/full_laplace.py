@@ -13,7 +13,7 @@ from spdegmrf._types import Floats
 from spdegmrf.errors import ConvergenceError
 from spdegmrf.inference.latent.newton import find_mode
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.contract import Workspace
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 from spdegmrf.model.latent import Projection
 

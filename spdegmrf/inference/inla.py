@@ -20,7 +20,7 @@ from spdegmrf.inference.latent.groups import Groups
 from spdegmrf.inference.marginals.skewness import Skewness, skewness_at
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 from spdegmrf.model.family import is_concave
 
 
@@ -203,5 +203,5 @@ def _memory(system: System, strategy: str) -> float:
     m = len(system.model.free)
     points = m + 2 + (0 if strategy == "mode" or m == 0 else len(central_composite(m)))
     temporaries = 3
-    each = len(system.pattern.rowidx) + 2 * system.pattern.size + 4 * len(system.rows.indptr)
-    return 1.3 * system.analysis.memory + 8.0 * (points + temporaries) * each
+    each = system.cost.covariance + 8.0 * (2 * system.model.size + 4 * len(system.rows.indptr))
+    return 1.3 * system.cost.memory + (points + temporaries) * each

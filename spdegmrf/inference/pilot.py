@@ -13,8 +13,7 @@ from spdegmrf.inference.hyper.mode import Mode, optimise
 from spdegmrf.inference.hyper.objective import ROUGH, Evaluator, Objective
 from spdegmrf.inference.latent.conditional import Conditional, factorised
 from spdegmrf.inference.parallel.workers import Workers
-from spdegmrf.inference.system.pattern import Rows
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 from spdegmrf.model.latent import Projection
 
 #: In posterior sds of θ: how near the mode a pilot gets. A design needs no nearer centre.
@@ -40,7 +39,7 @@ class Pilot:
     @classmethod
     def find(cls, system: System, workers: Workers, near: "Pilot | None" = None) -> Self:
         """Search from the default start, or from the pilot of a model with the same θ."""
-        linalg.require_memory(3 * system.analysis.memory, "This fit")
+        linalg.require_memory(3 * system.cost.memory, "This fit")
         theta = system.model.initial() if near is None else near.mode.point.theta
         with linalg.blas_threads(1), workers.bar("Choosing the mesh", "evaluations") as advance:
             rough = Evaluator(Objective(system, tolerance=ROUGH), workers, advance)
@@ -64,21 +63,21 @@ class Pilot:
         likelihood, point = self.system.likelihood, self.point
         entries = likelihood.linearise(likelihood.entries(self.values), point.mean)[0]
         return abs(
-            float(point.sites.weight @ self.system.rows.variances(entries, point.covariance))
+            float(point.sites.weight @ point.covariance.variances(self.system.rows, entries))
         )
 
     def variances(self, projections: Sequence[Projection]) -> list[Floats]:
-        """Those of some predictors. Rows beyond H's pattern cost one more factorisation in all."""
+        """Those of some predictors. Uncovered rows cost one more factorisation in all."""
         system, covariance = self.system, self.point.covariance
         matrices = [projection.at(self.values) for projection in projections]
-        rows = [Rows.of(matrix, system.pattern) for matrix in matrices]
+        rows = [system.rows_of(matrix) for matrix in matrices]
         if not all(each.covered for each in rows):
-            system = System(system.model, (*system.also, *matrices), system.backend)
+            system = system.covering(*matrices)
             with factorised(system, self.point, self.threads) as (workspace, _, _):
                 covariance = workspace.covariance()
-            rows = [Rows.of(matrix, system.pattern) for matrix in matrices]
+            rows = [system.rows_of(matrix) for matrix in matrices]
         return [
-            np.maximum(each.variances(np.require(matrix.data, float, ("C", "W")), covariance), 0.0)
+            np.maximum(covariance.variances(each, np.require(matrix.data, float, ("C", "W"))), 0.0)
             + projection.unseen_variances(system.model, self.values[None])[:, 0]
             for each, matrix, projection in zip(rows, matrices, projections, strict=True)
         ]

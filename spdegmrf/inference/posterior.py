@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 
 from spdegmrf._types import Floats
 from spdegmrf.inference.draws import RowShapes, draw_conditional
@@ -18,12 +17,11 @@ from spdegmrf.inference.marginals.lognormal_mixture import Mixture
 from spdegmrf.inference.marginals.skewness import Shapes, Skewness, skewness_at, widening
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.predictors import Draws, weighted_sums
-from spdegmrf.inference.system.pattern import Rows
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.contract import System, Workspace
+from spdegmrf.inference.system.direct import DirectSystem
+from spdegmrf.inference.system.rows import Rows
 from spdegmrf.model.latent import Aggregation, LatentModel, Projection
 
-#: Rows with more nodes than this are solved for, as their pairs would flood the pattern.
-_LONG_ROW = 300
 #: The most values in a temporary array: 32 MB.
 _BATCH_ENTRIES = 4_000_000
 
@@ -33,7 +31,7 @@ class NestedPosterior:
     """A `Posterior` from nested approximations.
 
     Attributes:
-        system: the pattern on which the points' covariances are held.
+        system: the solver that made the points' covariances.
         integration: the points and their weights.
         approximation: "exact" for Gaussian data, else "propagation" or "laplace".
         workers: where further work runs.
@@ -74,18 +72,22 @@ class NestedPosterior:
         found = system.sharing(self.workers).map(_with_covariance, moved, points, system.work)
         return replace(moved, integration=replace(self.integration, points=tuple(found)))
 
+    def direct(self) -> tuple[Self, DirectSystem]:
+        """This posterior under the direct solver, which chains need; and that solver."""
+        if isinstance(self.system, DirectSystem):
+            return self, self.system
+        system = DirectSystem(self.model, self.system.also, self.system.backend)
+        return self.on(system), system
+
     def covering(self, projection: Projection) -> Self:
         matrix, system = projection.matrix, self.system
-        if self._long(matrix):
+        if not system.can_cover(matrix):
             return self
         step = max(1, _BATCH_ENTRIES // (1 + matrix.nnz // max(matrix.shape[0], 1)) ** 2)
         parts = (matrix[low : low + step] for low in range(0, matrix.shape[0], step))
-        if all(Rows.of(part, system.pattern).covered for part in parts):
+        if all(system.rows_of(part).covered for part in parts):
             return self
-        return self.on(System(self.model, (*system.also, matrix), system.backend))
-
-    def _long(self, matrix: sp.csr_array) -> bool:
-        return bool(np.diff(matrix.indptr).max(initial=0) > _LONG_ROW + self.model.dense)
+        return self.on(system.covering(matrix))
 
     @cached_property
     def _skewness(self) -> Skewness | None:
@@ -157,9 +159,9 @@ class NestedPosterior:
         """The sds at the first `count` points, a column for each, and the shapes at the first."""
         points = self.integration.points[:count]
         values = self.model.values(np.array([point.theta for point in points]))
-        if self._long(projection.matrix):
+        if not self.system.can_cover(projection.matrix):
             variances, cumulants = self._by_solves(projection, values)
-        elif (rows := Rows.of(projection.matrix, self.system.pattern)).covered:
+        elif (rows := self.system.rows_of(projection.matrix)).covered:
             variances, cumulants = self._by_pattern(projection, rows, values)
         else:
             return self.covering(projection)._sds_and_shapes(projection, count)
@@ -178,7 +180,7 @@ class NestedPosterior:
         cumulants = np.zeros((2, len(projection)))
         for k, point in enumerate(self.integration.points[: len(values)]):
             entries = np.require(projection.at(values[k]).data, float, ("C", "W"))
-            variances[:, k] = found = rows.variances(entries, point.covariance)
+            variances[:, k] = found = point.covariance.variances(rows, entries)
             if k == 0 and self._skewness is not None:
                 cumulants = self._skewness.cumulants(rows, entries, np.sqrt(np.abs(found)))
         return variances, cumulants

@@ -18,7 +18,7 @@ def require_identified(model: LatentModel) -> None:
         return
     # Away from the start, where the scales of shared terms are all 1.
     values = model.values(model.initial() + 0.3)
-    free = np.flatnonzero(model.precision(values)[model.pattern.indptr[:-1]] == 0)
+    free = np.flatnonzero(model.precision_diagonal(values) == 0)
     if not 0 < len(free) <= _MOST_NODES:
         return
     seen = sp.vstack([block.projection.at(values)[:, free] for block in model.blocks])

@@ -282,6 +282,10 @@ class LatentModel:
         parts = self.components.values()
         return np.concatenate([c.field.precision.values(values[c.params]) for c in parts])
 
+    def precision_diagonal(self, values: Floats) -> Floats:
+        parts = self.components.values()
+        return np.concatenate([c.field.diagonal(values[c.params]) for c in parts])
+
     def logdet(self, values: Floats, gradient: bool) -> tuple[float, Floats]:
         """log |Q| under the constraints and, if asked for, its gradient in the values."""
         total, slopes = 0.0, np.zeros(len(values))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -68,7 +69,24 @@ class Field:
 
     @property
     def size(self) -> int:
+        if isinstance(self.precision, Kronecker):
+            return self.precision.outer.size * self.precision.inner.size
         return int(self.precision.pattern.shape[0])
+
+    @property
+    def constraint_count(self) -> int:
+        return 0 if self.constraints is None else int(self.constraints.shape[0])
+
+    @property
+    def rank(self) -> int:
+        """The number of directions in which the prior has a variance."""
+        return self.size - self.constraint_count - self.flat
+
+    def diagonal(self, params: Floats) -> Floats:
+        """That of Q."""
+        if isinstance(self.precision, Kronecker):
+            return self.precision.diagonal(params)
+        return self.precision.values(params)[self.precision.pattern.indptr[:-1]]
 
     def matrix(self, params: Sequence[float] | Floats) -> sp.csc_array:
         """Q in full, at these parameters."""
@@ -82,6 +100,14 @@ def entry_keys(pattern: sp.csc_array) -> Ints:
     """column·n + row for each entry: increasing, so entries can be found by bisection."""
     n = pattern.shape[0]
     return np.repeat(np.arange(n, dtype=np.int64) * n, np.diff(pattern.indptr)) + pattern.indices
+
+
+def mirrored_entries(pattern: sp.csc_array) -> tuple[Ints, Ints, Ints]:
+    """The rows and columns of both triangles, and each entry's position in the pattern."""
+    columns, rows = np.divmod(entry_keys(pattern), pattern.shape[0])
+    upper = np.flatnonzero(rows != columns)
+    places = np.append(np.arange(len(rows)), upper)
+    return np.append(rows, columns[upper]), np.append(columns, rows[upper]), places
 
 
 def pattern_of(keys: Ints, n: int) -> sp.csc_array:
@@ -225,3 +251,59 @@ class ScaledStructure:
 
     def logdet(self, params: Floats, gradient: bool) -> tuple[float, Floats | None]:
         return self._logdet - 2 * self._rank * float(np.log(params[0])), -2 * self._rank / params
+
+
+class Kronecker:
+    """Q = outer ⊗ inner, whose parameters are the inner field's and then the outer's.
+
+    log |Q| = rank(inner)·log |outer| + rank(outer)·log |inner|, so the product is never factorised.
+    It is not even laid out until its pattern or its values are asked for.
+    """
+
+    def __init__(self, outer: Field, inner: Field) -> None:
+        self.outer, self.inner, self._cut = outer, inner, len(inner.hypers)
+
+    @cached_property
+    def _layout(self) -> tuple[sp.csc_array, Ints, Ints]:
+        """The pattern, and the entries of the two factors whose product each of its entries is."""
+        n, size = self.inner.size, self.outer.size * self.inner.size
+        t, s = np.divmod(entry_keys(self.outer.precision.pattern), self.outer.size)
+        i, j, b = mirrored_entries(self.inner.precision.pattern)
+        lower = (s > t)[:, None] | (i >= j)
+        keys = ((t * n * size + s * n)[:, None] + (j * size + i))[lower]
+        order = np.argsort(keys)
+        a, b = (k[lower][order] for k in np.broadcast_arrays(np.arange(len(s))[:, None], b))
+        return pattern_of(keys[order], size), a, b
+
+    @property
+    def pattern(self) -> sp.csc_array:
+        return self._layout[0]
+
+    def _parts(self, params: Floats) -> tuple[Floats, Floats]:
+        outer, inner = self.outer.precision, self.inner.precision
+        return outer.values(params[self._cut :]), inner.values(params[: self._cut])
+
+    def values(self, params: Floats) -> Floats:
+        (A, B), (_, a, b) = self._parts(params), self._layout
+        return A[a] * B[b]
+
+    def diagonal(self, params: Floats) -> Floats:
+        outer, inner = params[self._cut :], params[: self._cut]
+        return np.outer(self.outer.diagonal(outer), self.inner.diagonal(inner)).ravel()
+
+    def derivatives(self, params: Floats, weights: Floats) -> Floats:
+        (A, B), (_, a, b) = self._parts(params), self._layout
+        on_inner = np.bincount(b, weights * A[a], len(B))
+        on_outer = np.bincount(a, weights * B[b], len(A))
+        return np.append(
+            self.inner.precision.derivatives(params[: self._cut], on_inner),
+            self.outer.precision.derivatives(params[self._cut :], on_outer),
+        )
+
+    def logdet(self, params: Floats, gradient: bool) -> tuple[float, Floats | None]:
+        rank_a, rank_b = self.outer.rank, self.inner.rank
+        a, slope_a = self.outer.precision.logdet(params[self._cut :], gradient)
+        b, slope_b = self.inner.precision.logdet(params[: self._cut], gradient)
+        if slope_a is None or slope_b is None:
+            return rank_b * a + rank_a * b, None
+        return rank_b * a + rank_a * b, np.append(rank_a * slope_b, rank_b * slope_a)

@@ -9,7 +9,7 @@ from scipy.special import expit
 import spdegmrf as sg
 from spdegmrf.errors import hushed
 from spdegmrf.inference.latent.laplace import laplace
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.direct import DirectSystem
 from spdegmrf.model.preparation import assemble
 from spdegmrf.model.term import Context
 from tests.contracts import prior_covariance
@@ -195,7 +195,7 @@ def test_a_binomial_gradient_equals_finite_differences(world, link):
     layers = {"covariates": {"z": raster(np.sin(9 * X))}, "cell": 1 / 12}
     areas = sg.ArealCounts(formula, polygons, family=family, trials=30, **layers)
     with hushed():
-        system = System(assemble({"": areas}, Context(())).latent)
+        system = DirectSystem(assemble({"": areas}, Context(())).latent)
     check_gradient(system, 2)
 
 

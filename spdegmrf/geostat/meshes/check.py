@@ -15,7 +15,7 @@ from spdegmrf.geostat.meshes.verdict import assessments
 from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries.estimates import fixed_table, hyper_table
 from spdegmrf.inference.inla import approximate
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.choice import choose_system
 from spdegmrf.model.inspection import finer
 from spdegmrf.model.meshing import HYPER_BOUND, MEANS_BOUND, SDS_BOUND
 from spdegmrf.model.preparation import with_terms
@@ -116,7 +116,7 @@ def _margins(judged: list[Assessment], name: str) -> list[float]:
 
 def _refitted(state: FitState, terms: Mapping[str, Term]) -> FitState:
     assembly, nested = with_terms(state.assembly, state.context, terms), state.posterior.nested()
-    system = System(assembly.latent, assembly.unobserved(), nested.system.backend)
+    system = choose_system(assembly.latent, assembly.unobserved(), nested.system.backend)
     design = "mode" if state.method == "laplace" else "auto"
     posterior = approximate(system, state.workers, design, nested.integration.points[0].theta)
     return replace(state, assembly=assembly, posterior=posterior, mesh_errors=None)

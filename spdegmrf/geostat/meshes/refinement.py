@@ -24,7 +24,7 @@ from spdegmrf.inference.hyper.mode import Mode
 from spdegmrf.inference.latent.conditional import Conditional
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.pilot import Pilot
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 from spdegmrf.linalg.resources import NotEnoughMemoryError
 from spdegmrf.model.assembly import Assembly
 from spdegmrf.model.meshing import MeshError, MeshPlan
@@ -119,7 +119,7 @@ class Refinement:
     @property
     def rough(self) -> bool:
         """Whether a large mesh, stopped by a limit, still moves θ by far more than its sd."""
-        if self._last is None or self._last.pilot.system.analysis.flops < _QUICK_FLOPS / 5:
+        if self._last is None or self._last.pilot.system.cost.factor < _QUICK_FLOPS / 5:
             return False
         return any(error.limit and error.hyper > _SWAMPED for error in self.errors or ())
 
@@ -228,6 +228,6 @@ def _affordable(assessment: Assessment, system: System, flops: float) -> float:
     The present cost may grow as their square, over time; or it may be mostly that of the places.
     """
     first = assessment.indicators[0]
-    from_present = first.field.mesh.size * math.sqrt(flops / system.analysis.flops)
+    from_present = first.field.mesh.size * math.sqrt(flops / system.cost.factor)
     alone = (flops / (_FLOPS_OF_A_VERTEX * first.layers**3)) ** (2 / 3)
     return min(max(from_present, alone), _MOST_VERTICES)

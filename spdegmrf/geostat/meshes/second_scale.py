@@ -14,7 +14,7 @@ from spdegmrf._types import Floats
 from spdegmrf.errors import note, option, warn
 from spdegmrf.geostat.state import FitState
 from spdegmrf.inference.latent.conditional import Conditional, factorised
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 from spdegmrf.model.latent import Component
 from spdegmrf.model.terms.matern.term import Matern
 
@@ -87,12 +87,12 @@ def _residuals(system: System, point: Conditional, threads: int) -> tuple[Floats
     """
     model, sites, rng = system.model, point.sites, np.random.default_rng(0)
     weight = np.maximum(sites.weight, 0.0)[:, None]
-    with factorised(system, point, threads) as (workspace, Q, entries):
+    with factorised(system, point, threads) as (workspace, _, entries):
         A = system.rows.matrix(entries)
         eta = A @ point.mean + system.likelihood.offset
         own = sites.gradient - sites.weight * (eta - sites.centre)
         on_nodes, noise = [A.T @ own[:, None]], [np.array([own @ own])]
-        pattern, braced = model.pattern, Q.copy()
+        pattern, braced = model.pattern, model.precision(model.values(point.theta))
         braced[pattern.indptr[:-1][model.anchors]] *= 2
         lower = sp.csc_array((braced, pattern.indices, pattern.indptr), shape=pattern.shape)
         prior = linalg.analyse(pattern).factor(braced, threads=threads)

@@ -26,8 +26,8 @@ from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional
 from spdegmrf.inference.latent.ep_moments import RUN_LENGTH, runs
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.pattern import Rows
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.choice import choose_system
+from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 from spdegmrf.model.latent import Block, LatentModel, Projection
@@ -119,16 +119,17 @@ def _by_factorising(
     weight[rows], gradient[rows] = 0.0, fitted.gradient[rows]
     workspace.update(Q, entries, weight)
     move = -workspace.solve(force := stack.transposed_times(entries, gradient))
-    variance = stack.variances(entries, covariance := workspace.covariance())[rows]
+    covariance = workspace.covariance()
+    variance = covariance.variances(stack, entries)[rows]
     if B is not None:
-        variance = np.append(variance, Rows.of(B, stack.pattern).variances(B.data, covariance))
+        variance = np.append(variance, covariance.variances(workspace.system.rows_of(B), B.data))
     return move, variance, 0.5 * (logdet - workspace.logdet - force @ move)
 
 
 def _dense_is_cheaper(system: System, count: int) -> bool:
     """A dense solve and a sparse one a row, against a factorisation and a selected inverse."""
-    update = 2 * count**3 + count * (4 * system.analysis.entries + 20 * system.model.size)
-    return count <= _DENSE_ROWS and update < 3 * system.analysis.flops + system.work / 10
+    update = 2 * count**3 + count * (system.cost.solve + 20 * system.model.size)
+    return count <= _DENSE_ROWS and update < 3 * system.cost.factor + system.work / 10
 
 
 #: Each fold's rows of the stack, with the predictors of the outcomes behind its hurdles.
@@ -289,7 +290,7 @@ def refit(whole: Refitter, task: tuple[Fold, np.random.Generator]) -> Scores:
     also = tuple(block.projection.matrix for block in held if len(block.response))
     further = [h.block.projection.take(fold[h.presence]).trimmed() for h in whole.hurdles]
     also += tuple(projection.matrix for projection in further if len(projection))
-    system = System(replace(whole.model, blocks=kept), also, whole.backend)
+    system = choose_system(replace(whole.model, blocks=kept), also, whole.backend)
     posterior = approximate(system, Workers(1, None, False), whole.strategy, whole.theta)
     found = []
     with linalg.blas_threads(1):

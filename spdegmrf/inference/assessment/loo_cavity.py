@@ -22,7 +22,7 @@ from spdegmrf.inference.assessment.predictive_density import (
 from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional
 from spdegmrf.inference.latent.ep_moments import Run, Tilted, runs, tilt
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 
 #: A cavity with less than this share of its marginal's precision is taken to be improper.
 _LEAST_CAVITY = 1e-10
@@ -78,7 +78,7 @@ class Fitted:
         if likelihood.aggregated:
             entries, eta = likelihood.linearise(entries, point.linearised_at)
             weight = likelihood.linearised_weight(eta, sites.gradient, weight)
-        variance = np.maximum(system.rows.variances(entries, point.covariance), NO_VARIANCE)
+        variance = np.maximum(point.covariance.variances(system.rows, entries), NO_VARIANCE)
         return Fitted(values, sites.centre, variance, sites.gradient, weight)
 
     def tilted(self, run: Run) -> Tilted:

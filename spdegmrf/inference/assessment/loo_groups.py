@@ -15,7 +15,7 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional
 from spdegmrf.inference.latent.ep_groups import GroupedRows, tilt_groups
 from spdegmrf.inference.latent.ep_moments import Run
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 
 #: With more mass than this on the outermost nodes, the posterior without a row reaches beyond them.
 _MOST_AT_ENDS = 1e-3
@@ -48,7 +48,7 @@ def _scores(system: System, point: Conditional) -> dict[str, Floats]:
     sites, groups, values = point.sites, point.sites.groups, system.model.values(point.theta)
     assert groups is not None
     rows, r = GroupedRows(system.likelihood, groups), groups.rows
-    variance = system.rows.variances(system.likelihood.entries(values), point.covariance)[r]
+    variance = point.covariance.variances(system.rows, system.likelihood.entries(values))[r]
     sd = np.sqrt(np.maximum(variance, NO_VARIANCE))
     tilted = tilt_groups(
         rows, values, sites.centre[r], sd, groups.correlation, sites.gradient[r], sites.weight[r]

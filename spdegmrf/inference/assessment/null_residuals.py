@@ -19,8 +19,8 @@ from spdegmrf import linalg
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.assessment.loo_cavity import Fitted
 from spdegmrf.inference.posterior import NestedPosterior
+from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.inference.system.likelihood import Span
-from spdegmrf.inference.system.workspace import System, Workspace
 from spdegmrf.model.family import is_concave
 from spdegmrf.model.precision import trace_weights
 
@@ -81,7 +81,7 @@ def null_residuals(
     weight = np.zeros(len(fitted.weight))
     for span in likelihood.spans:
         weight[span.observed] = np.maximum(_information(span, fitted), _TINY)
-    Q, entries = system.model.precision(fitted.values), likelihood.entries(fitted.values)
+    Q, entries = system.precision(fitted.values), likelihood.entries(fitted.values)
     if likelihood.aggregated:
         entries = likelihood.linearise(entries, point.linearised_at)[0]
     own = likelihood.spans[block].observed
@@ -92,7 +92,7 @@ def null_residuals(
         prior.update(Q, entries, _FAINT * np.minimum(weight, 1 / spread))
         whole.update(Q, entries, weight)
         w, count = weight[rows] * share, len(repeats)
-        leverage = (w * system.rows.variances(entries, whole.covariance())[rows])[:count]
+        leverage = (w * whole.covariance().variances(system.rows, entries)[rows])[:count]
         unit = np.arange(count) if owners is None else owners
         # The factors of one observation share nearly all of their predictor.
         rest = np.maximum(1 - np.bincount(unit, leverage), _TINY if owners is None else 0.05)

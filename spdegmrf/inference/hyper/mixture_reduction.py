@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.surrogate import squared_distances
 from spdegmrf.inference.latent.conditional import Conditional
-from spdegmrf.inference.system.pattern import Rows
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 
 #: How many predictors of each block, and nodes of each term, stand for the rest.
 _PROBES = 64
@@ -56,16 +55,15 @@ def _features(system: System, points: Sequence[Conditional], weights: Floats) ->
         for span in system.likelihood.spans
     ]
     matrix = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
-    rows = Rows.of(matrix, system.pattern)
+    rows = system.rows_of(matrix)
     terms = [part.nodes for part in system.model.components.values()]
     nodes = np.concatenate([own.start + _probe_indices(first.mean[own]) for own in terms])
-    diagonal = system.pattern.diagonal[nodes]
 
     means, variances = np.empty((2, len(points), matrix.shape[0] + len(nodes)))
     for k, point in enumerate(points):
-        of_rows = rows.variances(matrix.data, point.covariance)
+        of_rows = point.covariance.variances(rows, matrix.data)
         means[k] = np.append(rows.times(matrix.data, point.mean), point.mean[nodes])
-        variances[k] = np.abs(np.append(of_rows, point.covariance[diagonal]))
+        variances[k] = np.abs(np.append(of_rows, point.covariance.diagonal()[nodes]))
     means -= weights @ means
     unit = np.sqrt(weights @ (variances + means**2) * means.shape[1] + np.finfo(float).tiny)
     return np.hstack([means / unit, np.sqrt(variances) / unit])

@@ -14,7 +14,7 @@ from spdegmrf.inference.latent.ep import TOLERANCE, propagate
 from spdegmrf.inference.latent.ep_moments import Run, runs
 from spdegmrf.inference.latent.laplace import laplace
 from spdegmrf.inference.parallel.workers import Workers
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 from spdegmrf.model.latent import LatentModel
 

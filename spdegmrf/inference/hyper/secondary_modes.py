@@ -23,7 +23,7 @@ from spdegmrf.errors import ConvergenceError
 from spdegmrf.inference.hyper.mode import Mode, optimise
 from spdegmrf.inference.hyper.objective import Evaluator
 from spdegmrf.inference.latent.conditional import Conditional
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 from spdegmrf.model.hyper import Hyper
 from spdegmrf.model.latent import LatentModel
 
@@ -154,8 +154,8 @@ def _stiffness(system: System, point: Conditional) -> Floats:
     """For each θ, how many times its term's posterior variances exceed 1/Qᵢᵢ, their prior
     variances given their neighbours. It is about one for independent effects."""
     model, found = system.model, np.ones(len(system.model.hypers))
-    diagonal = model.precision(model.values(point.theta))[model.pattern.indptr[:-1]]
-    ratios = diagonal * point.covariance[system.pattern.diagonal]
+    diagonal = model.precision_diagonal(model.values(point.theta))
+    ratios = diagonal * point.covariance.diagonal()
     for part in model.components.values():
         if part.field.hypers:
             found[part.params] = max(np.median(ratios[part.nodes]), 1.0)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from spdegmrf import linalg
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.latent.groups import Groups
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.contract import System, Workspace
+from spdegmrf.inference.system.rows import Covariance, Filled, Rows
 
 #: The step of a central difference in θ: near the cube root of rounding error, which is best.
 _STEP = 2e-5
@@ -48,6 +49,19 @@ class Start:
     laxity: float = 1.0
 
 
+class Pending:
+    """Stands for a `Covariance` that is yet to be worked out from its point's sites."""
+
+    def diagonal(self) -> Floats:
+        raise NotImplementedError
+
+    def variances(self, rows: Rows, entries: Floats) -> Floats:
+        raise NotImplementedError
+
+    def between(self, first: Filled, second: Filled, i: Ints, j: Ints) -> Floats:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Conditional:
     """The approximation at one θ.
@@ -59,7 +73,7 @@ class Conditional:
         mean: the mean of x.
         linearised_at: the x at which the rows were linearised.
         sites: the weights that give the covariance, and a start for a nearby θ.
-        covariance: the covariance of x, on the system's pattern.
+        covariance: the covariance of x.
         iterations: Newton steps or sweeps spent.
         residual: how far from converged it stopped, in multiples of the tolerance.
     """
@@ -70,7 +84,7 @@ class Conditional:
     mean: Floats
     linearised_at: Floats
     sites: Sites
-    covariance: Floats
+    covariance: Covariance
     iterations: int
     residual: float = 0.0
 
@@ -85,7 +99,7 @@ def factorised(
 ) -> Iterator[tuple[Workspace, Floats, Floats]]:
     """The Gaussian of an approximation, with the values of Q and of the rows there."""
     values, likelihood = system.model.values(point.theta), system.likelihood
-    Q, entries = system.model.precision(values), likelihood.entries(values)
+    Q, entries = system.precision(values), likelihood.entries(values)
     if likelihood.aggregated:
         entries = likelihood.linearise(entries, point.linearised_at)[0]
     with linalg.blas_threads(1), system.workspace(threads) as workspace:

@@ -21,7 +21,8 @@ from spdegmrf.inference.latent.conditional import (
 from spdegmrf.inference.latent.ep_groups import GroupedRows, GroupTilted, site_changes, tilt_groups
 from spdegmrf.inference.latent.ep_moments import Run, Tilted, tilt
 from spdegmrf.inference.latent.groups import Groups
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.contract import Workspace
+from spdegmrf.inference.system.rows import Covariance
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 
 #: One to three sweeps are usual, and ten for a strongly skewed field.
@@ -48,7 +49,7 @@ class _Sweep:
 
     Attributes:
         sites: those sites, expanded about the predictors' means.
-        mean, covariance: of x, the latter on the pattern.
+        mean, covariance: of x.
         variance: of each row's predictor.
         tilted: for each run, its tilted distributions, unless its family is Gaussian.
         grouped: those of the groups.
@@ -59,7 +60,7 @@ class _Sweep:
 
     sites: Sites
     mean: Floats
-    covariance: Floats
+    covariance: Covariance
     variance: Floats
     tilted: list[Tilted | None]
     grouped: GroupTilted | None
@@ -92,7 +93,7 @@ class _Propagation:
     ) -> None:
         self.workspace, self.system, self.runs = workspace, workspace.system, runs
         self.values = self.system.model.values(theta)
-        self.Q = self.system.model.precision(self.values)
+        self.Q = self.system.precision(self.values)
         self.entries = self.system.likelihood.entries(self.values)
         self.grouped = None if groups is None else GroupedRows(self.system.likelihood, groups)
         self.alone = np.ones(len(self.system.likelihood.offset), dtype=bool)
@@ -133,7 +134,7 @@ class _Propagation:
         mean = workspace.solve(rows.transposed_times(entries, linear))
         covariance = workspace.covariance()
         m = rows.times(entries, mean) + offset
-        v = np.maximum(rows.variances(entries, covariance), NO_VARIANCE)
+        v = np.maximum(covariance.variances(rows, entries), NO_VARIANCE)
         s, g = np.sqrt(v), sites.gradient - w * (m - sites.centre)
 
         tilted, (logs, shift, ratio, skewness) = self._tilt_rows(m, s, g, w, sites.rules)
@@ -155,7 +156,7 @@ class _Propagation:
             groups = replace(grouped.groups, correlation=rho, skewness=grouped.skewness)
 
         mean_change = workspace.solve(rows.transposed_times(entries, gradient_change))
-        node_sds = np.sqrt(np.abs(covariance[self.system.pattern.diagonal]) + NO_VARIANCE)
+        node_sds = np.sqrt(np.abs(covariance.diagonal()) + NO_VARIANCE)
         moves = np.append(rows.times(entries, mean_change) / s, mean_change / node_sds)
         error = _error(moves, changes, float(np.abs(w) @ v))
         rules = tuple(0 if found is None else found.level for found in tilted)
@@ -225,7 +226,7 @@ class _Propagation:
         likelihood, sites = self.system.likelihood, last.sites
         if moves_rows:
             entries, eta = likelihood.linearise(likelihood.entries(values), last.mean)
-            v, d = self.system.rows.variances(entries, last.covariance), eta - sites.centre
+            v, d = last.covariance.variances(self.system.rows, entries), eta - sites.centre
             return sites.gradient * d - 0.5 * sites.weight * (d * d + v)
         expected = np.zeros(len(sites.centre))
         for run, tilted in zip(self.runs, last.tilted, strict=True):

@@ -16,8 +16,8 @@ from spdegmrf._types import Bools, Floats, Ints
 from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional, factorised
 from spdegmrf.inference.latent.ep_moments import LEAST_RATIO, Run
 from spdegmrf.inference.latent.groups import SCORES, Groups
+from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.inference.system.likelihood import Likelihood
-from spdegmrf.inference.system.workspace import System, Workspace
 from spdegmrf.model.family import is_concave, is_smooth
 
 #: The skewness from which rows are grouped: that of the log rate of four events. Below it, a site
@@ -51,12 +51,12 @@ def find_groups(system: System, laplace: Conditional) -> Groups | None:
     Most fits have none, and cost nothing here, as no row passes the two tests of `_suspects`.
     """
     entries = system.likelihood.entries(system.model.values(laplace.theta))
-    sd = np.sqrt(np.maximum(system.rows.variances(entries, laplace.covariance), NO_VARIANCE))
+    sd = np.sqrt(np.maximum(laplace.covariance.variances(system.rows, entries), NO_VARIANCE))
     suspects = _suspects(system, laplace, entries, sd)
     if not len(suspects):
         return None
     budget = max(_MOST_FACTORISATIONS * system.work, _ALWAYS_AFFORDED)
-    most = int(budget / (4 * system.analysis.entries))
+    most = int(budget / (system.cost.solve))
     free, members, attempts = np.ones(len(sd), dtype=bool), list[Ints](), 0
     with factorised(system, laplace) as (workspace, _, _):
         for seed in suspects:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Bools, Floats, Ints
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.contract import Workspace
 
 #: The normal scores at which a group's quantiles are kept. Beyond them lies 10⁻⁵ of the mass.
 SCORES = np.linspace(-4.32, 4.32, 25)

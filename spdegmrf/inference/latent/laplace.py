@@ -5,7 +5,7 @@ import numpy as np
 from spdegmrf._types import Floats
 from spdegmrf.inference.latent.conditional import Conditional, Sites, normaliser, theta_gradient
 from spdegmrf.inference.latent.newton import find_mode
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.contract import Workspace
 
 
 def laplace(
@@ -24,12 +24,12 @@ def laplace(
     system = workspace.system
     likelihood, rows = system.likelihood, system.rows
     values = system.model.values(theta)
-    Q = system.model.precision(values)
+    Q = system.precision(values)
     mode = find_mode(workspace, values, Q, start, tolerance)
     at, expansion = mode.at, mode.expansion
 
     covariance = workspace.covariance()
-    variance = rows.variances(at.entries, covariance)
+    variance = covariance.variances(rows, at.entries)
     s, gain = np.zeros_like(at.x), 0.0
     if not likelihood.quadratic:
         force = likelihood.skew_force(at.entries, at.eta, expansion, covariance, variance)
@@ -40,7 +40,7 @@ def laplace(
 
     def through_likelihood(values: Floats, moves_rows: bool) -> Floats:
         entries, eta = likelihood.linearise(likelihood.entries(values), x)
-        v = rows.variances(entries, covariance) if moves_rows else variance
+        v = covariance.variances(rows, entries) if moves_rows else variance
         total, g, w, _ = likelihood.expand(values, eta)
         return np.append(g * rows.times(entries, s) - 0.5 * w * v, total)
 

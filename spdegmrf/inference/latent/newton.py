@@ -7,8 +7,8 @@ import numpy as np
 
 from spdegmrf._types import Floats
 from spdegmrf.errors import ConvergenceError
+from spdegmrf.inference.system.contract import System
 from spdegmrf.inference.system.likelihood import Expansion
-from spdegmrf.inference.system.workspace import System
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 
 #: Down an exponential's slope a step moves η by about one, so a poor start may need dozens.
@@ -26,7 +26,8 @@ _NEAR_ENOUGH = 1e-2
 class Solver(Protocol):
     """What Newton's method needs of a `Workspace`."""
 
-    system: System
+    @property
+    def system(self) -> System: ...
 
     def update(self, Q: Floats, entries: Floats, weight: Floats) -> None: ...
 

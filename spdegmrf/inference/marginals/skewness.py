@@ -19,9 +19,8 @@ import scipy.sparse as sp
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional, factorised
 from spdegmrf.inference.marginals.lognormal_mixture import MOST_SKEWED
-from spdegmrf.inference.system.kernels import find_entry
-from spdegmrf.inference.system.pattern import Rows, index_array
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.contract import System, Workspace
+from spdegmrf.inference.system.rows import Rows, index_array
 from spdegmrf.linalg.jit import kernel
 
 #: Every correlation is kept for up to this many nodes × observations (50 MB), and this many
@@ -41,7 +40,7 @@ _STEP = 1e-5
 _FEW_NODES = 300
 #: The second-order term is trusted up to this size, which is that of a single event.
 _MOST_SHARED = 1.0
-#: The most quantities × groups at a time.
+#: The most quantities × groups or observations at a time.
 _BATCH_ENTRIES = 2_000_000
 
 
@@ -66,39 +65,25 @@ def _cubes(indptr: Ints, indices: Ints, entries: Floats, loadings: Floats) -> Fl
     return out
 
 
-# targets, observed: CSR triples. by_node: for each node, the rows to visit (CSC).
-# Returns, for each target, Σ γ (c³ − ½ sd c²) over those rows, where c is the covariance with a
-# row's standardised predictor, and below it Σ (γc³)².
+# by_node: for each node, the observations on it (CSC). Returns pairs of a target's row and an
+# observation: all those on the target's node that has the most weight for each.
 @kernel
-def _nearby(
-    colptr: Ints,
-    rowidx: Ints,
-    local: int,
-    covariance: Floats,
-    targets: tuple[Ints, Ints, Floats],
-    sd: Floats,
-    observed: tuple[Ints, Ints, Floats],
-    by_node: tuple[Ints, Ints],
-    skewness: Floats,
-) -> Floats:
-    out = np.zeros((2, len(sd)))
-    for i in range(len(sd)):
-        best, first, last = 0.0, 0, 0
-        for a in range(targets[0][i], targets[0][i + 1]):
-            low, high = by_node[0][targets[1][a]], by_node[0][targets[1][a] + 1]
-            if high > low and abs(targets[2][a]) / (high - low) > best:
-                best, first, last = abs(targets[2][a]) / (high - low), low, high
-        for k in range(first, last):
-            j, c, known = by_node[1][k], 0.0, True
-            for a in range(targets[0][i], targets[0][i + 1]):
-                for b in range(observed[0][j], observed[0][j + 1]):
-                    entry = find_entry(colptr, rowidx, local, targets[1][a], observed[1][b])
-                    known = known and entry >= 0
-                    c += targets[2][a] * observed[2][b] * covariance[entry]
-            if known:
-                out[0, i] += skewness[j] * c * c * (c - 0.5 * sd[i])
-                out[1, i] += (skewness[j] * c * c * c) ** 2
-    return out
+def _nearby(indptr: Ints, indices: Ints, entries: Floats, by_node: tuple[Ints, Ints]) -> Ints:
+    spans = np.zeros((len(indptr) - 1, 2), np.int64)
+    total = 0
+    for i in range(len(spans)):
+        best = 0.0
+        for a in range(indptr[i], indptr[i + 1]):
+            low, high = by_node[0][indices[a]], by_node[0][indices[a] + 1]
+            if high > low and abs(entries[a]) / (high - low) > best:
+                best, spans[i, 0], spans[i, 1] = abs(entries[a]) / (high - low), low, high
+        total += spans[i, 1] - spans[i, 0]
+    pairs, total = np.empty((2, total), np.int64), 0
+    for i in range(len(spans)):
+        for k in range(spans[i, 0], spans[i, 1]):
+            pairs[0, total], pairs[1, total] = i, by_node[1][k]
+            total += 1
+    return pairs
 
 
 def widening(skewness: Floats, squares: Floats) -> Floats:
@@ -149,8 +134,10 @@ class Skewness:
         self, workspace: Workspace, point: Conditional, Q: Floats, entries: Floats
     ) -> None:
         system, groups = workspace.system, point.sites.groups
-        self._rows, self._pattern, self._covariance = system.rows, system.pattern, point.covariance
-        variance = np.maximum(system.rows.variances(entries, point.covariance), NO_VARIANCE)
+        self._rows, self._covariance = system.rows, point.covariance
+        n = system.model.size
+        self._local = local = n - system.model.dense
+        variance = np.maximum(point.covariance.variances(system.rows, entries), NO_VARIANCE)
         self._gamma = np.clip(point.sites.skewness, -MOST_SKEWED, MOST_SKEWED)
         #: The observations' rows, scaled to unit variance.
         scales = np.repeat(variance**-0.5, np.diff(system.rows.indptr))
@@ -158,14 +145,14 @@ class Skewness:
 
         #: The groups' skewnesses, their predictors with unit variance, and Σ times those.
         self._group_gamma = np.zeros(0) if groups is None else groups.skewness
-        self._groups = self._group_loadings = np.zeros((system.pattern.size, 0))
+        self._groups = self._group_loadings = np.zeros((n, 0))
         if groups is not None:
             A = system.rows.matrix(entries)
             self._groups, self._group_loadings = groups.standardised(
                 workspace, A, point.sites.weight
             )
 
-        n, count, local = system.pattern.size, len(variance), system.pattern.local
+        count = len(variance)
         size = int(np.clip(_SAMPLED_A_NODE * n, *_SAMPLE))
         whole = count <= _DENSE_ROWS and n * count <= _DENSE_ENTRIES
         crowded = count > max(size, _SAMPLED_A_NODE * n)
@@ -182,7 +169,7 @@ class Skewness:
         coefficients = np.eye(n, n - local, -local)
         self._loadings = np.ascontiguousarray((weighted @ workspace.solve(coefficients)).T)
         workspace.update(Q, entries, point.sites.weight + _STEP * self._gamma / variance)
-        self._sensitivity = (point.covariance - workspace.covariance()) / _STEP
+        self._nudged = workspace.covariance()
 
     def shapes(self, A: sp.csr_array, cumulants: Floats, sd: Floats) -> Shapes:
         """Of the rows of A, from their sds and the `cumulants` that lone observations give them."""
@@ -222,7 +209,7 @@ class Skewness:
         nodes = np.repeat(np.arange(len(counts)), counts)
         telling = np.bincount(nodes, np.abs(self._gamma)[columns.indices], len(counts))
         wanted = (telling > _TELLING) & (counts <= _CROWDED)
-        wanted[self._pattern.local :] = False
+        wanted[self._local :] = False
         indptr = np.concatenate([[0], np.cumsum(counts * wanted)])
         return index_array(indptr), index_array(columns.indices[wanted[nodes]])
 
@@ -247,27 +234,29 @@ class Skewness:
         """
         if self._dense:
             return _cubes(rows.indptr, rows.indices, entries, self._loadings)
-        pattern, observed = self._pattern, self._observed
-        third = np.array([0.5 * sd * rows.variances(entries, self._sensitivity), 0 * sd])
+        fall = self._covariance.variances(rows, entries) - self._nudged.variances(rows, entries)
+        third = np.array([0.5 * sd * fall / _STEP, 0 * sd])
         if len(self._by_node[1]):
-            third += _nearby(
-                pattern.colptr,
-                pattern.rowidx,
-                pattern.local,
-                self._covariance,
-                (rows.indptr, rows.indices, entries),
-                sd,
-                (index_array(observed.indptr), index_array(observed.indices), observed.data),
-                self._by_node,
-                self._gamma,
-            )
+            third += self._from_nearby(rows, entries, sd)
         firsts = np.append(rows.indices, 0)[rows.indptr[:-1]]
-        wholly_global = np.flatnonzero(firsts >= pattern.local)
+        wholly_global = np.flatnonzero(firsts >= self._local)
         if 0 < len(wholly_global) * len(self._gamma) <= _EXACT_WORK:
             part = rows.matrix(entries)[wholly_global]
-            indptr, indices = index_array(part.indptr), index_array(part.indices - pattern.local)
+            indptr, indices = index_array(part.indptr), index_array(part.indices - self._local)
             third[:, wholly_global] = _cubes(indptr, indices, part.data, self._loadings)
         return third
+
+    def _from_nearby(self, rows: Rows, entries: Floats, sd: Floats) -> Floats:
+        """Σ γ(c³ − ½ sd c²) and Σ (γc³)², where c is the covariance with a near observation."""
+        sums, observed = np.zeros((2, len(sd))), (self._rows, self._observed.data)
+        step = _BATCH_ENTRIES // _CROWDED
+        for low in range(0, len(sd), step):
+            i, j = _nearby(rows.indptr[low : low + step + 1], rows.indices, entries, self._by_node)
+            c = np.nan_to_num(self._covariance.between((rows, entries), observed, i + low, j))
+            weighted, own = self._gamma[j] * c * c, sums[:, low : low + step]
+            own[0] = np.bincount(i, weighted * (c - 0.5 * sd[i + low]), own.shape[1])
+            own[1] = np.bincount(i, (weighted * c) ** 2, own.shape[1])
+        return sums
 
 
 def _covariances(workspace: Workspace, rows: sp.csr_array) -> Floats:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdegmrf._types import Floats
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.direct import DirectSystem, DirectWorkspace
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 from spdegmrf.model.augmentation import ScaleMixture
 from spdegmrf.model.family import is_smooth
@@ -52,7 +52,7 @@ def _slope(block: Block, eta: Floats, params: Floats) -> Floats:
 class Target:
     """The exact log density's parts, given the latent scales of any prior that is a mixture."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: DirectSystem) -> None:
         self.system, self.model, self.likelihood = system, system.model, system.likelihood
         self.diagonal = self.model.pattern.indptr[:-1]
         self.mixtures = [
@@ -105,7 +105,7 @@ class Target:
         return score
 
     def approximate(
-        self, workspace: Workspace, hypers: Hypers, expansion: QuadraticExpansion
+        self, workspace: DirectWorkspace, hypers: Hypers, expansion: QuadraticExpansion
     ) -> "GaussianApproximation | None":
         """The approximation with this expansion, or None where double precision fails.
 
@@ -154,7 +154,7 @@ class GaussianApproximation:
     """
 
     target: Target
-    workspace: Workspace
+    workspace: DirectWorkspace
     hypers: Hypers
     Q: Floats
     data: Floats

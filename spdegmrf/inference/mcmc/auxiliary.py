@@ -16,7 +16,7 @@ from spdegmrf.inference.mcmc.approximation import (
 from spdegmrf.inference.mcmc.kernel import Problem, given_field, required, theta_moves
 from spdegmrf.inference.mcmc.proposals import Walk, either
 from spdegmrf.inference.mcmc.tuning import Metropolis
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.direct import DirectWorkspace
 from spdegmrf.model.augmentation import augmentation
 
 
@@ -27,7 +27,7 @@ class Auxiliary:
         system, model = problem.system, problem.system.model
         self._target, self._metropolis = Target(system), metropolis
         self._linearised_at = problem.guide(problem.guide.origin).linearised_at
-        self._own, self._spare = (Workspace(system) for _ in range(2))
+        self._own, self._spare = (DirectWorkspace(system) for _ in range(2))
         self._schemes = [(span, augmentation(span.block)) for span in system.likelihood.spans]
         self._drawn: list[tuple[Floats, Floats]] = []
         self.hypers, self.x, self.log_likelihood = self._target.hypers(theta), x, np.nan
@@ -43,7 +43,7 @@ class Auxiliary:
         ]
 
     def _marginal(
-        self, workspace: Workspace, hypers: Hypers
+        self, workspace: DirectWorkspace, hypers: Hypers
     ) -> tuple[GaussianApproximation | None, float]:
         """x's exact conditional, and log p(θ | y, auxiliary variables) up to a constant."""
         values, centre = hypers.values, self._target.predictors(hypers.values, self._linearised_at)

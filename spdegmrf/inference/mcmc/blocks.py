@@ -20,7 +20,7 @@ from spdegmrf.inference.mcmc.approximation import (
 from spdegmrf.inference.mcmc.kernel import Problem, given_field, required
 from spdegmrf.inference.mcmc.proposals import Independent, LogWalk, Proposal, Walk
 from spdegmrf.inference.mcmc.tuning import Metropolis
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.direct import DirectSystem, DirectWorkspace
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 
 #: Newton's tolerance. The mode only centres a proposal, so it need not be found closely.
@@ -28,7 +28,7 @@ _MODE_TOLERANCE = 1e-2
 #: The least spacing of the three points, so that a row with no variance still has a slope.
 _LEAST_SPACING = 1e-8
 
-Approximator = Callable[[Target, Workspace, Hypers], GaussianApproximation | None]
+Approximator = Callable[[Target, DirectWorkspace, Hypers], GaussianApproximation | None]
 
 
 def three_point(
@@ -57,7 +57,7 @@ def at_mode(problem: Problem, nodes: slice) -> Approximator:
     """The GMRF approximation. Its search starts from the guide, so it depends on θ and not on x."""
 
     def approximate(
-        target: Target, workspace: Workspace, hypers: Hypers
+        target: Target, workspace: DirectWorkspace, hypers: Hypers
     ) -> GaussianApproximation | None:
         guided, values = problem.guide(hypers.theta), hypers.values
         expansion = guided._replace(linearised_at=guided.linearised_at[nodes])
@@ -91,9 +91,9 @@ def guided(problem: Problem) -> Approximator:
 class BlockMove:
     """The joint move of some hyperparameters and all of one system's nodes."""
 
-    def __init__(self, system: System, approximate: Approximator, proposal: Proposal) -> None:
+    def __init__(self, system: DirectSystem, approximate: Approximator, proposal: Proposal) -> None:
         self.target, self._approximate, self._proposal = Target(system), approximate, proposal
-        self._own, self._spare = Workspace(system), Workspace(system)
+        self._own, self._spare = DirectWorkspace(system), DirectWorkspace(system)
         self._q: GaussianApproximation | None = None
 
     def forget(self) -> None:
@@ -154,9 +154,9 @@ def independence(problem: Problem, metropolis: Metropolis, theta: Floats, x: Flo
     return OneBlock(BlockMove(problem.system, guided(problem), proposal), metropolis, theta, x)
 
 
-def _with_own_offset(system: System) -> System:
+def _with_own_offset(system: DirectSystem) -> DirectSystem:
     """A view of a system, whose offset one chain may change without disturbing the others."""
-    view = object.__new__(System)
+    view = object.__new__(DirectSystem)
     vars(view).update(vars(system), likelihood=copy.copy(system.likelihood))
     return view
 

@@ -19,7 +19,7 @@ from spdegmrf.inference.mcmc.mixture import TMixture
 from spdegmrf.inference.mcmc.record import Position, Record
 from spdegmrf.inference.mcmc.settings import MCMC
 from spdegmrf.inference.mcmc.tuning import Tuning
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.direct import DirectSystem
 
 _FORMAT = "spdegmrf checkpoint 1"
 #: Seconds between writes, and the most of the running time that writing may take.
@@ -30,7 +30,7 @@ _DENSITY = ("weights", "means", "roots", "df")
 
 
 @np.errstate(all="ignore")
-def signature(system: System) -> Floats:
+def signature(system: DirectSystem) -> Floats:
     """The log density's parts at two arbitrary points: they differ if the data or a prior do."""
     model, target, parts = system.model, Target(system), []
     for k in (1, 2):
@@ -46,7 +46,7 @@ def signature(system: System) -> Floats:
 class Checkpoint:
     """The file named in the settings."""
 
-    def __init__(self, settings: MCMC, system: System, seed: int | None) -> None:
+    def __init__(self, settings: MCMC, system: DirectSystem, seed: int | None) -> None:
         assert settings.checkpoint is not None
         self._path, self._signature = Path(settings.checkpoint).expanduser(), signature(system)
         names = ("chains", "warmup", "sampler", "expansion", "precision_factor")

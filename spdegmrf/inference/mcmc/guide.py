@@ -11,7 +11,7 @@ from spdegmrf.inference.hyper.objective import Objective
 from spdegmrf.inference.latent.conditional import Conditional
 from spdegmrf.inference.mcmc.approximation import QuadraticExpansion
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 
 #: How many patterns of change with θ are kept. Each costs a pass over the rows at every proposal.
 _RANK = 8
@@ -73,7 +73,7 @@ class Guide:
         table = np.array([np.concatenate(_expansion(system, p, at_mode)) for p in points])
         central, variance = table[0].copy(), _linearised(system, first)[3]
         table -= central
-        spread = np.abs(first.covariance[system.pattern.diagonal]) + 1e-300
+        spread = np.abs(first.covariance.diagonal()) + 1e-300
         scaled = table * np.concatenate([spread**-0.5, np.sqrt(variance), variance])
         directions = np.linalg.eigh(scaled @ scaled.T)[1][
             :, : -min(_RANK + 1, len(points)) - 1 : -1
@@ -107,7 +107,7 @@ def _linearised(system: System, point: Conditional) -> tuple[Floats, Floats, Flo
     """The hyperparameters' values, and the rows' entries, predictors and variances."""
     likelihood, values = system.likelihood, system.model.values(point.theta)
     data, eta = likelihood.linearise(likelihood.entries(values), point.linearised_at)
-    return values, data, eta, np.abs(system.rows.variances(data, point.covariance))
+    return values, data, eta, np.abs(point.covariance.variances(system.rows, data))
 
 
 def _expansion(system: System, point: Conditional, at_mode: bool) -> QuadraticExpansion:

@@ -12,7 +12,7 @@ from spdegmrf.inference.mcmc.partition import term_systems
 from spdegmrf.inference.mcmc.proposals import Proposal
 from spdegmrf.inference.mcmc.settings import MCMC
 from spdegmrf.inference.mcmc.tuning import Metropolis
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.direct import DirectSystem
 
 #: Moves of θ an iteration under a mixture prior, which the proposals fit less well.
 _MIXTURE_MOVES = 4
@@ -24,12 +24,12 @@ _LIKELIHOOD_MOVES = 3
 class Problem:
     """All that the chains share."""
 
-    system: System
+    system: DirectSystem
     guide: Guide
     settings: MCMC
 
     @cached_property
-    def terms(self) -> dict[str, System]:
+    def terms(self) -> dict[str, DirectSystem]:
         return term_systems(self.system)
 
 

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.direct import DirectSystem
 from spdegmrf.model.latent import Block, Component, LatentModel, Projection
 
 
-def term_systems(system: System) -> dict[str, System]:
+def term_systems(system: DirectSystem) -> dict[str, DirectSystem]:
     """The systems by name. They keep all the hyperparameters, and the blocks' rows."""
     return {
-        name: System(_alone(system.model, name, part), backend=system.backend)
+        name: DirectSystem(_alone(system.model, name, part), backend=system.backend)
         for name, part in system.model.components.items()
     }
 

@@ -16,7 +16,7 @@ from spdegmrf.inference.mcmc.convergence import Convergence
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.posterior import NestedPosterior
 from spdegmrf.inference.predictors import Draws, Predictors
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 from spdegmrf.model.latent import Aggregation, LatentModel, Projection
 
 #: The most draws of unseen values, and of predictors, that are held at once: 32 MB of each.

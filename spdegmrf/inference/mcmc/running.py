@@ -35,7 +35,7 @@ from spdegmrf.inference.mcmc.tuning import Metropolis, Tuning, added
 from spdegmrf.inference.mcmc.whitened import Whitened
 from spdegmrf.inference.parallel.workers import Workers, stop_if_abandoned
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.workspace import System, Workspace
+from spdegmrf.inference.system.direct import DirectSystem, DirectWorkspace
 
 KERNELS: dict[str, Callable[[Problem, Metropolis, Floats, Floats], Kernel]] = {
     "whitened": Whitened,
@@ -79,7 +79,8 @@ def sample_posterior(
         seed: for every chain.
         watched: named linear combinations to diagnose in place of the nodes.
     """
-    settings, system, sample = _checked(settings, seed), nested.system, nested.integration.sample
+    settings, (nested, system) = _checked(settings, seed), nested.direct()
+    sample = nested.integration.sample
     with linalg.blas_threads(1), np.errstate(all="ignore"):
         density = TMixture.shaped_on(sample.theta, sample.weights)
         density = density.with_priors(system.model.free_hypers, sample.mean, sample.covariance)
@@ -91,7 +92,7 @@ def sample_posterior(
 
 
 def sample_unguided(
-    system: System,
+    system: DirectSystem,
     workers: Workers,
     settings: MCMC | None = None,
     seed: int | None = None,
@@ -177,7 +178,7 @@ class _Run:
         that means a point beyond a wall, where every step would overshoot.
         """
         target, rng = Target(self.problem.system), _stream(self.record.entropy, chain)
-        workspace = Workspace(self.problem.system)
+        workspace = DirectWorkspace(self.problem.system)
         limit = _START_SDS * np.sqrt(np.diag(self.first.covariance))
         for reach in _START_REACHES:
             offset = np.clip(self.first.density.draw(1, rng)[0] - self.origin, -limit, limit)

@@ -16,7 +16,7 @@ from spdegmrf.errors import counted
 from spdegmrf.inference.mcmc import blocks
 from spdegmrf.inference.mcmc.approximation import GaussianApproximation, Target
 from spdegmrf.inference.mcmc.kernel import Problem
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.direct import DirectWorkspace
 
 #: The quadrature's nodes, in sds of the proposal: far enough for a tail that is only exponential.
 _GRID = np.linspace(-12, 12, 97)
@@ -35,7 +35,7 @@ def _variances(q: GaussianApproximation, reach: float) -> Floats:
     Aggregated rows are taken to be Gaussian.
     """
     target, values = q.target, q.hypers.values
-    sd = np.sqrt(np.abs(target.system.rows.variances(q.data, q.workspace.covariance())))
+    sd = np.sqrt(np.abs(q.workspace.covariance().variances(target.system.rows, q.data)))
     spans = [span for span in target.likelihood.spans if span.block.aggregation is None]
 
     def log_ratio(u: Floats) -> Floats:
@@ -61,7 +61,10 @@ def short_tails(problem: Problem, theta: Floats) -> Iterator[str]:
         return
     guided = sampler == "independence"
     approximate = blocks.guided(problem) if guided else blocks.at_mode(problem, slice(None))
-    workspace, reach = Workspace(problem.system), -ndtri(1 / max(len(theta), _FEWEST_PROPOSALS))
+    workspace, reach = (
+        DirectWorkspace(problem.system),
+        -ndtri(1 / max(len(theta), _FEWEST_PROPOSALS)),
+    )
     approximations = (
         approximate(target, workspace, target.hypers(own))
         for own in theta[:: 1 + len(theta) // _POINTS]

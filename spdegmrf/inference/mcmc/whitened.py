@@ -18,7 +18,7 @@ from spdegmrf.inference.mcmc.approximation import GaussianApproximation, Target
 from spdegmrf.inference.mcmc.kernel import Problem, required, theta_moves
 from spdegmrf.inference.mcmc.proposals import either
 from spdegmrf.inference.mcmc.tuning import Metropolis, MoveKind
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.direct import DirectWorkspace
 
 #: Steps are cheap beside the factorisation, so the rate is above the usual 0.65. The longest step
 #: is a quarter turn, which under an exact approximation gives an independent draw.
@@ -43,11 +43,11 @@ class Whitened:
         self._target, self._guide = Target(problem.system), problem.guide
         self._metropolis, self._rng = metropolis, metropolis.rng
         self._proposal = either(metropolis) if len(theta) else None
-        own, self._spare = (Workspace(problem.system) for _ in range(2))
+        own, self._spare = (DirectWorkspace(problem.system) for _ in range(2))
         self.hypers, self.x = self._target.hypers(theta), x
         self._enter(own)
 
-    def _enter(self, workspace: Workspace) -> None:
+    def _enter(self, workspace: DirectWorkspace) -> None:
         """Draw a mixture prior's scales, and then z, given θ and x."""
         target, hypers = self._target, self.hypers
         target.redraw_scales(hypers.values, self.x, self._rng)

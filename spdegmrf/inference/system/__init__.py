@@ -1,6 +1,9 @@
 """The linear system behind every approximation, H = Q + AᵀWA under the constraints.
 
-`likelihood` stacks the observations' rows into A and gives their weights W. `pattern` holds the
-sparsity of H and maps rows into it, by the compiled loops of `kernels`. `workspace` analyses that
-pattern once, and factorises, solves and inverts for any values.
+`likelihood` stacks the observations' `rows` into A and gives their weights W. `contract` says what
+a solver does with those, and `choice` picks one by its expected cost:
+
+- `direct` factorises all of H, whose sparsity `pattern` holds. It takes any model.
+
+`prior` keeps Q in factors for the solvers that never form H, and `kernels` has the compiled loops.
 """

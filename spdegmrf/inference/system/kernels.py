@@ -24,6 +24,25 @@ def multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats) -> Floats:
     return out
 
 
+@kernel(fastmath=True)
+def multiply_stack(indptr: Ints, indices: Ints, data: Floats, X: Floats, out: Floats) -> None:
+    """out[t] = AX[t], for a stack of matrices."""
+    for t in range(len(X)):
+        for i in range(len(indptr) - 1):
+            if X.shape[2] == 1:
+                total = 0.0
+                for a in range(indptr[i], indptr[i + 1]):
+                    total += data[a] * X[t, np.uint64(indices[a]), 0]
+                out[t, i, 0] = total
+                continue
+            for k in range(X.shape[2]):
+                out[t, i, k] = 0.0
+            for a in range(indptr[i], indptr[i + 1]):
+                scale, j = data[a], np.uint64(indices[a])
+                for k in range(X.shape[2]):
+                    out[t, i, k] += scale * X[t, j, k]
+
+
 @kernel
 def add_transposed(indptr: Ints, indices: Ints, data: Floats, y: Floats, out: Floats) -> None:
     """out += Aᵀy."""
@@ -43,7 +62,7 @@ def add_symmetric(colptr: Ints, rowidx: Ints, values: Floats, x: Floats, out: Fl
         out[j] += total
 
 
-@kernel
+@kernel(fastmath=True)
 def add_outer(colptr: Ints, rowidx: Ints, U: Floats, V: Floats, values: Floats) -> None:
     """values += UVᵀ on the pattern."""
     for j in range(len(colptr) - 1):
@@ -160,3 +179,61 @@ def row_covariances(
                 total += covariance[entry] * data[b]
             out[a] = total
     return out
+
+
+@kernel
+def pair_covariances(
+    colptr: Ints,
+    rowidx: Ints,
+    local: int,
+    covariance: Floats,
+    first: tuple[Ints, Ints, Floats],
+    second: tuple[Ints, Ints, Floats],
+    i: Ints,
+    j: Ints,
+) -> Floats:
+    """Those of rows i of one CSR triple with rows j of another; NaN beyond the pattern."""
+    out = np.zeros(len(i))
+    for k in range(len(i)):
+        for a in range(first[0][i[k]], first[0][i[k] + 1]):
+            for b in range(second[0][j[k]], second[0][j[k] + 1]):
+                entry = find_entry(colptr, rowidx, local, first[1][a], second[1][b])
+                out[k] += first[2][a] * second[2][b] * covariance[entry] if entry >= 0 else np.nan
+    return out
+
+
+@kernel
+def distinct_rows(indptr: Ints, indices: Ints, bits: Ints) -> tuple[Ints, Ints]:
+    """A hash table of rows, whose values are given as unsigned integers and rounded to 40 bits."""
+    count, shift, half = len(indptr) - 1, np.uint64(12), np.uint64(1 << 11)
+    mask = 1
+    while mask < 2 * count:
+        mask = 2 * mask + 1
+    table, firsts, which = (
+        np.full(mask + 1, -1),
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+    )
+    found = 0
+    for i in range(count):
+        key, start, length = np.uint64(0), indptr[i], indptr[i + 1] - indptr[i]
+        for a in range(start, start + length):
+            for word in (np.uint64(indices[a]), (bits[a] + half) >> shift):
+                key = (key ^ word) * np.uint64(0x9E3779B97F4A7C15)
+                key ^= key >> np.uint64(29)
+        slot = np.int64(key & np.uint64(mask))
+        while table[slot] >= 0:
+            other = firsts[table[slot]]
+            same = indptr[other + 1] - indptr[other] == length
+            for a in range(length if same else 0):
+                b = indptr[other] + a
+                same &= indices[start + a] == indices[b]
+                same &= (bits[start + a] + half) >> shift == (bits[b] + half) >> shift
+            if same:
+                break
+            slot = (slot + 1) & mask
+        if table[slot] < 0:
+            table[slot], firsts[found] = found, i
+            found += 1
+        which[i] = table[slot]
+    return firsts[:found].copy(), which

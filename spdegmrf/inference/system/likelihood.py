@@ -6,6 +6,7 @@ the ζⱼ, with weights −ℓ′pⱼ, where pⱼ is ζⱼ's share of the sum. I
 pⱼaⱼ, with weights ℓ′ − ℓ″. Under another link, ℓ′ is multiplied by the bend at ζⱼ or at η.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
-from spdegmrf.inference.system import kernels
-from spdegmrf.inference.system.pattern import Pattern, Rows
+from spdegmrf.inference.system.pattern import OnPattern
+from spdegmrf.inference.system.rows import Covariance, Rows
 from spdegmrf.model.family import smoothed
 from spdegmrf.model.latent import Aggregation, Block, LatentModel
 
@@ -54,8 +55,8 @@ def _outer_rows(A: sp.csr_array, aggregation: Aggregation) -> tuple[sp.csr_array
 class Likelihood:
     """The stack. `entries` always means those of its matrix, and `values` the hyperparameters."""
 
-    def __init__(self, model: LatentModel, also: tuple[sp.csr_array, ...] = ()) -> None:
-        """`also` holds further rows whose variances will be wanted."""
+    def __init__(self, model: LatentModel, mapped: Callable[[sp.csr_array], Rows]) -> None:
+        """`mapped` is given the stack, for the solver to lay itself out by."""
         self.spans: list[Span] = []
         matrices, offsets, first = [], [], 0
         for block in model.blocks:
@@ -71,7 +72,7 @@ class Likelihood:
             self.spans.append(Span(block, inner, observed, slots))
             first = observed.stop
         stack = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
-        self.rows = Rows.of(stack, Pattern.covering(model, [stack, *also]))
+        self.rows = mapped(stack)
         self.offset = np.concatenate(offsets)
         self._entries = np.require(stack.data, float, ("C", "W"))
 
@@ -157,7 +158,7 @@ class Likelihood:
         entries: Floats,
         eta: Floats,
         expansion: Expansion,
-        covariance: Floats,
+        covariance: Covariance,
         variance: Floats,
     ) -> Floats:
         """The vector u for which Aᵀu is the gradient of −½ log|H| in x. Most often ½ v ℓ‴."""
@@ -179,19 +180,10 @@ class Likelihood:
             )
         return force
 
-    def _with_outer(self, span: Span, entries: Floats, covariance: Floats) -> Floats:
+    def _with_outer(self, span: Span, entries: Floats, covariance: Covariance) -> Floats:
         """The covariance of each inner row with its outer row."""
-        pattern, outer = self.rows.pattern, self._positions(span.observed)
-        indptr = self.rows.indptr[span.observed.start : span.observed.stop + 1] - outer.start
-        products = kernels.row_covariances(
-            pattern.colptr,
-            pattern.rowidx,
-            pattern.local,
-            indptr,
-            self.rows.indices[outer],
-            entries[outer],
-            covariance,
-        )
+        assert isinstance(covariance, OnPattern), "Only the direct solver takes aggregates."
+        products = covariance.times_rows(self.rows, entries, span.observed)
         lengths = self._lengths(span.inner)
         parts = entries[self._positions(span.inner)] * products[span.slots]
         return np.bincount(np.repeat(np.arange(len(lengths)), lengths), parts, len(lengths))

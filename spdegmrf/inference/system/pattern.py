@@ -9,13 +9,9 @@ import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system import kernels
+from spdegmrf.inference.system.rows import Filled, Rows, index_array
 from spdegmrf.model.latent import LatentModel
 from spdegmrf.model.precision import entry_keys
-
-
-def index_array(indices: Ints) -> Ints:
-    """Indices in the one integer type for which the kernels are compiled."""
-    return np.require(indices, np.int64, ("C", "W"))
 
 
 @dataclass(frozen=True)
@@ -64,12 +60,10 @@ class Pattern:
 
 
 @dataclass(frozen=True)
-class Rows:
-    """A matrix's sparsity structure, mapped to a pattern. Each method is given its values."""
+class PatternRows(Rows):
+    """Rows with the place in a pattern of each pair of nodes that share one."""
 
     pattern: Pattern
-    indptr: Ints
-    indices: Ints
     pairs: Ints
 
     @classmethod
@@ -78,26 +72,12 @@ class Rows:
         counts = np.diff(np.concatenate([[0], np.cumsum(indices < pattern.local)])[indptr])
         pairs = np.empty((counts * (counts + 1) // 2).sum(), dtype=np.int64)
         kernels.find_pairs(pattern.colptr, pattern.rowidx, pattern.local, indptr, indices, pairs)
-        return cls(pattern, indptr, indices, pairs)
+        return cls(pattern.size, indptr, indices, pattern, pairs)
 
     @property
     def covered(self) -> bool:
         """Whether the pattern holds every pair of nodes that share a row."""
         return bool(self.pairs.min(initial=0) >= 0)
-
-    def matrix(self, entries: Floats) -> sp.csr_array:
-        shape = (len(self.indptr) - 1, self.pattern.size)
-        return sp.csr_array((entries, self.indices, self.indptr), shape=shape)
-
-    def times(self, entries: Floats, x: Floats) -> Floats:
-        """Ax."""
-        return kernels.multiply(self.indptr, self.indices, entries, np.ascontiguousarray(x))
-
-    def transposed_times(self, entries: Floats, y: Floats) -> Floats:
-        """Aᵀy."""
-        out = np.zeros(self.pattern.size)
-        kernels.add_transposed(self.indptr, self.indices, entries, np.ascontiguousarray(y), out)
-        return out
 
     def add_gram(self, entries: Floats, weights: Floats, values: Floats) -> None:
         """values += AᵀWA, on the pattern."""
@@ -106,9 +86,36 @@ class Rows:
             colptr, local, self.pairs, self.indptr, self.indices, entries, weights, values
         )
 
-    def variances(self, entries: Floats, covariance: Floats) -> Floats:
-        """The diagonal of AΣAᵀ, from Σ on the pattern."""
-        colptr, local = self.pattern.colptr, self.pattern.local
+
+@dataclass(frozen=True)
+class OnPattern:
+    """A `Covariance` that is known at the entries of a pattern, which the rows bring with them."""
+
+    values: Floats
+    of_nodes: Floats
+
+    def diagonal(self) -> Floats:
+        return self.of_nodes
+
+    def variances(self, rows: Rows, entries: Floats) -> Floats:
+        assert isinstance(rows, PatternRows)
+        colptr, local = rows.pattern.colptr, rows.pattern.local
         return kernels.row_variances(
-            colptr, local, self.pairs, self.indptr, self.indices, entries, covariance
+            colptr, local, rows.pairs, rows.indptr, rows.indices, entries, self.values
         )
+
+    def between(self, first: Filled, second: Filled, i: Ints, j: Ints) -> Floats:
+        left, right = ((rows.indptr, rows.indices, entries) for rows, entries in (first, second))
+        return kernels.pair_covariances(*self._with_pattern(first[0]), left, right, i, j)
+
+    def times_rows(self, rows: Rows, entries: Floats, part: slice) -> Floats:
+        """AΣ at A's own entries, for a run of its rows."""
+        indptr = rows.indptr[part.start : part.stop + 1]
+        own = slice(indptr[0], indptr[-1])
+        *pattern, values = self._with_pattern(rows)
+        A = indptr - indptr[0], rows.indices[own], entries[own]
+        return kernels.row_covariances(*pattern, *A, values)
+
+    def _with_pattern(self, rows: Rows) -> tuple[Ints, Ints, int, Floats]:
+        assert isinstance(rows, PatternRows)
+        return rows.pattern.colptr, rows.pattern.rowidx, rows.pattern.local, self.values

@@ -18,7 +18,7 @@ from spdegmrf.io.saving.sections import Section
 from spdegmrf.model.assembly import Assembly
 from spdegmrf.model.hyper import Density
 from spdegmrf.model.latent import Block
-from spdegmrf.model.precision import Field
+from spdegmrf.model.precision import Field, Kronecker
 from spdegmrf.model.terms.matern.submesh import NEIGHBOURS
 
 #: Constraints that are built into a basis leave fewer nodes than the terms' extents multiply to.
@@ -84,7 +84,10 @@ def require_sound(assembly: Assembly, order: Section | None) -> None:
 
 
 def _is_sound(field: Field) -> bool:
-    pattern, constraints = field.precision.pattern, field.constraints
+    precision, constraints = field.precision, field.constraints
+    if isinstance(precision, Kronecker):
+        return _is_sound(precision.outer) and _is_sound(precision.inner)
+    pattern = precision.pattern
     pattern.check_format(full_check=True)
     # Each column starts on the diagonal.
     lower = np.array_equal(pattern.indices[pattern.indptr[:-1]], np.arange(field.size))

@@ -11,13 +11,13 @@ from spdegmrf._types import Floats
 from spdegmrf.inference.contract import Posterior
 from spdegmrf.inference.hyper.importance import ImportanceSample
 from spdegmrf.inference.hyper.integration import Integration
-from spdegmrf.inference.latent.conditional import Conditional, Sites
+from spdegmrf.inference.latent.conditional import Conditional, Pending, Sites
 from spdegmrf.inference.latent.groups import SCORES, Groups
 from spdegmrf.inference.mcmc.convergence import Convergence
 from spdegmrf.inference.mcmc.posterior import SampledPosterior
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.contract import System
 from spdegmrf.io.saving.sections import Entries, Section
 
 APPROXIMATIONS = "exact", "propagation", "laplace"
@@ -57,7 +57,7 @@ def factorised(posterior: Posterior) -> Posterior:
     if not isinstance(posterior, NestedPosterior):
         return posterior
     system, count = posterior.system, len(posterior.integration.points)
-    needed = system.analysis.memory + 8.0 * count * len(system.pattern.rowidx)
+    needed = system.cost.memory + count * system.cost.covariance
     linalg.require_memory(needed, "This saved fit")
     return posterior.on(system)
 
@@ -153,7 +153,7 @@ def _read_point(point: Section, system: System) -> Conditional:
         mean=point.floats("mean", model.size),
         linearised_at=point.floats("linearised_at", model.size),
         sites=Sites(centre, gradient, weight, skewness, groups=groups),
-        covariance=np.empty(0),
+        covariance=Pending(),
         iterations=point.count("iterations"),
         residual=point.number("residual"),
     )

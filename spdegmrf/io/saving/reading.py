@@ -14,7 +14,7 @@ from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries import description
 from spdegmrf.inference.contract import Posterior
 from spdegmrf.inference.parallel.workers import Workers
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.choice import choose_system
 from spdegmrf.io.saving import checks, version1
 from spdegmrf.io.saving.archive import DamagedError, read_archive
 from spdegmrf.io.saving.checks import ChangedError
@@ -114,7 +114,7 @@ class SavedFit:
             assembly, stored = self.assembly, self.results.section("posterior")
             require_in_proportion(assembly, latent_size(stored), self.types)
             require_sound(assembly, stored.section("order") if stored.has("order") else None)
-            system = System(assembly.latent, assembly.unobserved())
+            system = choose_system(assembly.latent, assembly.unobserved())
             posterior = read_posterior(stored, system, self.workers)
             if self.version > 1:
                 checks.verify(self.checks, assembly, posterior)

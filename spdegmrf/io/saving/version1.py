@@ -218,8 +218,7 @@ def _checks(
         if nested is None:
             yield f"the term {name}", weights @ each, 0.0
             continue
-        diagonal = nested.system.pattern.diagonal[nodes]
-        own = np.array([point.covariance[diagonal] for point in nested.integration.points])
+        own = np.array([point.covariance.diagonal()[nodes] for point in nested.integration.points])
         sd = np.sqrt(weights @ (np.maximum(own, 0) + (each - weights @ each) ** 2))
         share = np.expm1(_WIDENING) if nested.approximation == "propagation" else _OTHER_SOLVER
         spread = np.outer([0, 1], share * sd + _PINNED * sd.max())
@@ -245,7 +244,7 @@ def _verify_sites(posterior: NestedPosterior) -> None:
     pull = sites.gradient + sites.weight * (sites.centre - system.likelihood.offset)
     with posterior.factorised(point) as (gaussian, _, data):
         mean = gaussian.solve(system.rows.transposed_times(data, pull))
-    sd = np.sqrt(np.maximum(point.covariance[system.pattern.diagonal], 0))
+    sd = np.sqrt(np.maximum(point.covariance.diagonal(), 0))
     require_close("the terms' precisions", mean, point.mean, _LAST_STEP * sd + 1e-9)
 
 

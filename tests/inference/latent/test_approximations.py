@@ -4,7 +4,7 @@ import pytest
 from spdegmrf.inference.latent.ep import propagate
 from spdegmrf.inference.latent.ep_moments import runs
 from spdegmrf.inference.latent.laplace import laplace
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.direct import DirectSystem
 from tests.inference.models import MODELS, dense_laplace, table
 
 SWEPT = [name for name in MODELS if name != "pooled"]
@@ -13,7 +13,7 @@ SWEPT = [name for name in MODELS if name != "pooled"]
 def case(name, seed):
     model = MODELS[name](table(seed))
     theta = model.initial() + 0.4 * np.random.default_rng(seed).normal(size=len(model.free))
-    return System(model), theta
+    return DirectSystem(model), theta
 
 
 def differences(function, theta, step=1e-4):
@@ -38,7 +38,7 @@ def test_laplace_equals_dense_algebra(name, seed):
         solved = workspace.solve(np.eye(system.model.size))
     assert found.value == pytest.approx(value, abs=1e-6)
     np.testing.assert_allclose(found.linearised_at, mode, atol=1e-7)
-    np.testing.assert_allclose(found.covariance, on_pattern(system, covariance), atol=1e-7)
+    np.testing.assert_allclose(found.covariance.values, on_pattern(system, covariance), atol=1e-7)
     np.testing.assert_allclose(solved, covariance, atol=1e-7)
     np.testing.assert_allclose(T @ T.T, covariance, atol=1e-7)
 

@@ -13,7 +13,7 @@ from spdegmrf.inference.inla import approximate
 from spdegmrf.inference.marginals import skewness as skewness_module
 from spdegmrf.inference.marginals.lognormal_mixture import Mixture
 from spdegmrf.inference.parallel.workers import Workers
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.direct import DirectSystem
 from spdegmrf.model.latent import Projection
 from tests.inference.models import MODELS, table
 
@@ -67,7 +67,7 @@ def dense_moments(posterior, A):
 @pytest.mark.parametrize("name", ["intrinsic", "matern"])
 def test_rows_off_the_pattern_equal_dense_algebra(name, long_row, monkeypatch):
     monkeypatch.setattr(posterior_module, "_LONG_ROW", long_row)
-    posterior = approximate(System(MODELS[name](table(0))), Workers(1))
+    posterior = approximate(DirectSystem(MODELS[name](table(0))), Workers(1))
     A = sp.random_array((12, posterior.model.size), density=0.2, format="csr", rng=0)
     A.sort_indices()
     found = posterior.marginals(Projection(A, np.zeros(12)))
@@ -80,7 +80,7 @@ def test_rows_off_the_pattern_equal_dense_algebra(name, long_row, monkeypatch):
 def test_the_skewness_of_large_models_is_near_the_full_sum(name, monkeypatch):
     monkeypatch.setattr(skewness_module, "_DENSE_ROWS", 0)
     model = MODELS[name](table(0))
-    posterior, rows = approximate(System(model), Workers(1)), model.blocks[0].projection
+    posterior, rows = approximate(DirectSystem(model), Workers(1)), model.blocks[0].projection
     exact = dense_moments(posterior, rows.matrix.toarray())[1]
     np.testing.assert_allclose(posterior.marginals(rows).skewness, exact, atol=0.08)
     last = sp.csr_array(np.eye(model.size)[-2:])

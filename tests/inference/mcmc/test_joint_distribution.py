@@ -21,7 +21,7 @@ from spdegmrf.inference.mcmc.mixture import TMixture
 from spdegmrf.inference.mcmc.running import KERNELS
 from spdegmrf.inference.mcmc.tuning import Metropolis, Tuning
 from spdegmrf.inference.parallel.workers import Workers
-from spdegmrf.inference.system.workspace import System
+from spdegmrf.inference.system.direct import DirectSystem
 from spdegmrf.model.latent import Aggregation
 from spdegmrf.model.preparation import assemble
 from spdegmrf.model.term import Context
@@ -90,7 +90,7 @@ def largest_z(case, iterations=700, **settings):
             replace(b, response=replace(b.response, y=b.response.y.copy())) for b in model.blocks
         ],
     )
-    nested = approximate(System(model), Workers(1))
+    nested = approximate(DirectSystem(model), Workers(1))
     guide = Guide.of(nested)
     if settings["sampler"] == "independence":
         # It cannot reach tails that its proposal lacks, so its quadratics are flattened.

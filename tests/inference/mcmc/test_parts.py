@@ -16,7 +16,7 @@ from spdegmrf.inference.mcmc.guide import Guide
 from spdegmrf.inference.mcmc.mixture import TMixture
 from spdegmrf.inference.mcmc.proposals import Independent, log_factors
 from spdegmrf.inference.mcmc.tuning import Metropolis, Tuning
-from spdegmrf.inference.system.workspace import Workspace
+from spdegmrf.inference.system.direct import DirectWorkspace
 from spdegmrf.model.polya_gamma import polya_gamma
 
 
@@ -31,7 +31,7 @@ def nested():
 def approximation_at(nested, theta):
     target = Target(nested.system)
     return target.approximate(
-        Workspace(nested.system), target.hypers(theta), Guide.of(nested)(theta)
+        DirectWorkspace(nested.system), target.hypers(theta), Guide.of(nested)(theta)
     )
 
 
@@ -73,7 +73,7 @@ def test_the_force_is_the_weights_gradient_and_noise_undoes_colour(nested):
 def test_the_guide_gives_the_means_of_the_nested_sites(nested):
     offset = nested.system.likelihood.offset
     for point in nested.integration.points[:8]:
-        sites, sd = point.sites, np.sqrt(point.covariance[nested.system.pattern.diagonal])
+        sites, sd = point.sites, np.sqrt(point.covariance.diagonal())
         with nested.factorised(point) as (workspace, _, data):
             pull = sites.gradient + sites.weight * (sites.centre - offset)
             mean = workspace.solve(nested.system.rows.transposed_times(data, pull))

@@ -10,10 +10,12 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.model.precision import (
     ClosedForm,
     Field,
+    Kronecker,
     Precision,
     Smooth,
     entry_keys,
     jacobian,
+    mirrored_entries,
     pattern_of,
 )
 
@@ -35,69 +37,10 @@ class Analytic:
         return self._logdet(params, gradient)
 
 
-def _rank(field: Field) -> int:
-    return field.size - _constraint_count(field) - field.flat
-
-
-def _constraint_count(field: Field) -> int:
-    return 0 if field.constraints is None else int(field.constraints.shape[0])
-
-
-def _entries(pattern: sp.csc_array, mirrored: bool) -> tuple[Ints, Ints, Ints]:
-    """Rows, columns and positions of a pattern's entries; with `mirrored`, of both triangles."""
-    columns, rows = np.divmod(entry_keys(pattern), pattern.shape[0])
-    upper = np.flatnonzero((rows != columns) & mirrored)
-    places = np.append(np.arange(len(rows)), upper)
-    return np.append(rows, columns[upper]), np.append(columns, rows[upper]), places
-
-
-class Kronecker:
-    """Q = A ⊗ B, whose parameters are B's and then A's.
-
-    log |Q| = rank(B)·log |A| + rank(A)·log |B|, so the product is never factorised.
-    """
-
-    def __init__(self, outer: Field, inner: Field) -> None:
-        self._outer, self._inner, self._cut = outer.precision, inner.precision, len(inner.hypers)
-        self._ranks = _rank(outer), _rank(inner)
-        n, size = inner.size, outer.size * inner.size
-        s, t, a = _entries(self._outer.pattern, mirrored=False)
-        i, j, b = _entries(self._inner.pattern, mirrored=True)
-        lower = (s > t)[:, None] | (i >= j)
-        keys = ((t * n * size + s * n)[:, None] + (j * size + i))[lower]
-        order = np.argsort(keys)
-        self.pattern = pattern_of(keys[order], size)
-        self._a, self._b = (k[lower][order] for k in np.broadcast_arrays(a[:, None], b))
-
-    def _parts(self, params: Floats) -> tuple[Floats, Floats]:
-        return self._outer.values(params[self._cut :]), self._inner.values(params[: self._cut])
-
-    def values(self, params: Floats) -> Floats:
-        A, B = self._parts(params)
-        return A[self._a] * B[self._b]
-
-    def derivatives(self, params: Floats, weights: Floats) -> Floats:
-        A, B = self._parts(params)
-        on_inner = np.bincount(self._b, weights * A[self._a], len(B))
-        on_outer = np.bincount(self._a, weights * B[self._b], len(A))
-        return np.append(
-            self._inner.derivatives(params[: self._cut], on_inner),
-            self._outer.derivatives(params[self._cut :], on_outer),
-        )
-
-    def logdet(self, params: Floats, gradient: bool) -> tuple[float, Floats | None]:
-        rank_a, rank_b = self._ranks
-        a, slope_a = self._outer.logdet(params[self._cut :], gradient)
-        b, slope_b = self._inner.logdet(params[: self._cut], gradient)
-        if slope_a is None or slope_b is None:
-            return rank_b * a + rank_a * b, None
-        return rank_b * a + rank_a * b, np.append(rank_a * slope_b, rank_b * slope_a)
-
-
 def kronecker(outer: Field, inner: Field) -> Field:
     """Copies of `inner`, one after another, that covary as the proper, unconstrained `outer`."""
     copies, constraints = outer.size, None
-    if _constraint_count(inner):
+    if inner.constraint_count:
         constraints = sp.csr_array(sp.kron(sp.eye_array(copies), inner.constraints, format="csr"))
     anchors = (np.arange(copies)[:, None] * inner.size + inner.anchors).ravel()
     hypers = (*inner.hypers, *outer.hypers)
@@ -109,7 +52,7 @@ class _InBasis:
 
     def __init__(self, precision: Precision, Z: sp.csr_array, log_gram: float) -> None:
         self._precision, self._log_gram = precision, log_gram
-        i, j, place = _entries(precision.pattern, mirrored=True)
+        i, j, place = mirrored_entries(precision.pattern)
         left = Z[i].tocoo()
         right = Z[j[left.row]].tocoo()
         rows, size = left.col[right.row], Z.shape[1]

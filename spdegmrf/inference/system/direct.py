@@ -1,9 +1,6 @@
-"""The GMRF with precision H = Q + AᵀWA, under the model's constraints."""
+"""The direct solver: one sparse Cholesky factor of all of H = Q + AᵀWA."""
 
-import threading
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,39 +8,35 @@ import scipy.sparse as sp
 from spdegmrf import linalg
 from spdegmrf._types import Floats
 from spdegmrf.gmrf.kriging import Kriging, undetermined
-from spdegmrf.inference.parallel.resident import Resident
-from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.system import kernels
+from spdegmrf.inference.system.contract import Cost, System
 from spdegmrf.inference.system.likelihood import Likelihood
-from spdegmrf.inference.system.pattern import index_array
+from spdegmrf.inference.system.pattern import OnPattern, Pattern, PatternRows
+from spdegmrf.inference.system.rows import Covariance, index_array
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.linalg.contract import Factor
-from spdegmrf.linalg.resources import available_memory
 from spdegmrf.model.latent import LatentModel
 
+#: Rows with more nodes than this are solved for, as their pairs would flood the pattern.
+_LONG_ROW = 300
 #: An anchor whose undoing cancels to one part in this many was held by nothing but rounding error.
 _LOOSEST = 1e14
 #: With more constraints than this, a sparse product with them is the faster.
 _FEW_CONSTRAINTS = 8
-#: The time that a row or a node takes, in floating-point operations of a factorisation: about
-#: 0.2 µs for its likelihood, quadrature and scattering.
-_WORK_A_ROW = 2e3
-#: Factors that need fewer bytes than this in all are made without asking how much is free.
-_SMALL_MEMORY = 5e8
 
 
-class System(Resident):
-    """All that is worked out once for a model: H's pattern, its ordering, and maps into it.
+class DirectSystem(System):
+    """H's pattern, its ordering, and maps into it."""
 
-    Threads share it, and each borrows a `Workspace` to factorise in.
-    """
+    rows: PatternRows
 
     def __init__(
         self, model: LatentModel, also: tuple[sp.csr_array, ...] = (), backend: Backend = "native"
     ) -> None:
-        self.model, self.also, self.backend = model, also, backend
-        self.likelihood = Likelihood(model, also)
-        self.rows = self.likelihood.rows
+        def mapped(stack: sp.csr_array) -> PatternRows:
+            return PatternRows.of(stack, Pattern.covering(model, [stack, *also]))
+
+        super().__init__(model, also, backend, Likelihood(model, mapped))
         self.pattern = self.rows.pattern
         self.prior_entries = self.pattern.positions(model.pattern)
         self._prior = index_array(model.pattern.indptr), index_array(model.pattern.indices)
@@ -62,89 +55,59 @@ class System(Resident):
         gram = (self.B @ self.conditions)[: C.shape[0], : C.shape[0]]
         self.constraint_logdet = float(np.linalg.slogdet(gram)[1])
 
-        self.counts: Counter[str] = Counter()
-        self._idle: list[Workspace] = []
-        self._lock = threading.Lock()
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.model, self.also, self.backend)
-
-    @property
-    def work(self) -> float:
-        """A rough count of the operations in one factorisation with its pass over the data."""
-        conditions = self.conditions.shape[1] * self.analysis.entries
-        return (
-            self.analysis.flops
-            + 8.0 * conditions
-            + _WORK_A_ROW * (len(self.rows.indptr) + self.pattern.size)
+    @cached_property
+    def cost(self) -> Cost:
+        analysis = self.analysis
+        return Cost(
+            factor=analysis.flops + 8.0 * self.conditions.shape[1] * analysis.entries,
+            solve=4.0 * analysis.entries,
+            memory=analysis.memory,
+            covariance=8.0 * len(self.pattern.rowidx),
+            parallel=analysis.parallel,
         )
 
-    def side_by_side(self, count: int) -> bool:
-        """Whether this many factors may be in use at once."""
-        needed = (count + 1) * self.analysis.memory
-        roomy = needed < _SMALL_MEMORY or needed < (available_memory() or needed + 1)
-        return roomy and self.analysis.parallel
+    def new_workspace(self) -> "DirectWorkspace":
+        return DirectWorkspace(self)
 
-    def sharing(self, workers: Workers) -> Workers:
-        """Threads of this process: as many as may hold a factor each."""
-        return Workers(
-            workers.count if self.side_by_side(workers.count) else 1, None, workers.progress
-        )
+    def rows_of(self, matrix: sp.csr_array) -> PatternRows:
+        return PatternRows.of(matrix, self.pattern)
 
-    def count(self, operation: str, times: int = 1) -> None:
-        with self._lock:
-            self.counts[operation] += times
+    def covering(self, *matrices: sp.csr_array) -> "DirectSystem":
+        return DirectSystem(self.model, (*self.also, *matrices), self.backend)
 
-    def take_counts(self) -> Counter[str]:
-        """The counts so far, which then start again."""
-        with self._lock:
-            taken, self.counts = self.counts, Counter()
-        return taken
+    def can_cover(self, matrix: sp.csr_array) -> bool:
+        return bool(np.diff(matrix.indptr).max(initial=0) <= _LONG_ROW + self.model.dense)
 
-    @contextmanager
-    def workspace(self, threads: int = 1) -> Iterator["Workspace"]:
-        """Borrow a workspace. Its storage is used again by the next borrower."""
-        with self._lock:
-            borrowed = self._idle.pop() if self._idle else Workspace(self)
-        borrowed.use_threads(threads)
-        try:
-            yield borrowed
-        finally:
-            with self._lock:
-                self._idle.append(borrowed)
-
-    def release(self) -> None:
-        """Free the factors of the idle workspaces."""
-        with self._lock:
-            self._idle.clear()
+    def precision(self, values: Floats) -> Floats:
+        return self.model.precision(values)
 
     def prior_times(self, Q: Floats, x: Floats) -> Floats:
-        """Qx."""
         out = np.zeros(len(x))
         kernels.add_symmetric(*self._prior, Q, np.ascontiguousarray(x), out)
         return out
 
-    def prior_gradient(self, values: Floats, covariance: Floats, U: Floats, V: Floats) -> Floats:
-        """The gradient of −½ tr((Σ + UVᵀ)Q) in the hyperparameters' values."""
-        M = covariance[self.prior_entries]
+    def prior_gradient(
+        self, values: Floats, covariance: Covariance, U: Floats, V: Floats
+    ) -> Floats:
+        assert isinstance(covariance, OnPattern)
+        M = covariance.values[self.prior_entries]
         kernels.add_outer(*self._prior, U, V, M)
         return -0.5 * self.model.trace_gradient(values, M)
 
 
-class Workspace:
-    """N(0, H⁻¹) given Cx = 0, for an H that need only be positive definite where Cx = 0.
+class DirectWorkspace:
+    """A `Workspace` that is exact to rounding.
 
     H̃ = H + EᵀKE is factorised, where E picks the anchors and K is diagonal. `Kriging` with
     B = [C; E] then gives the covariance exactly: the anchors count as observations with the
     negative variance −K⁻¹, and so undo themselves.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: DirectSystem) -> None:
         self.system = system
         self._made: Factor | None = None
         self._threads = 1
         self._conditioned = system.conditions.shape[1] > 0
-        #: The log determinant of H on the subspace where the constraints hold.
         self.logdet = 0.0
 
     def use_threads(self, threads: int) -> None:
@@ -158,7 +121,6 @@ class Workspace:
         return self._made
 
     def update(self, Q: Floats, entries: Floats, weight: Floats) -> None:
-        """Factorise H for these values of Q, A and W, or raise `NotPositiveDefiniteError`."""
         system = self.system
         H = np.zeros(len(system.pattern.rowidx))
         H[system.prior_entries] = Q
@@ -188,33 +150,26 @@ class Workspace:
         self.logdet += np.log(stiffness).sum() + kriging.logdet
         self.logdet -= system.constraint_logdet
 
-    def solve(self, b: Floats) -> Floats:
-        """Σb, for b of shape (n,) or (n, k)."""
+    def solve(self, b: Floats, error: float | None = None, near: Floats | None = None) -> Floats:
         self.system.count("solves", 1 if b.ndim == 1 else b.shape[1])
         x = self._factor.solve(b)
         if self._conditioned:
             x += self._kriging.shift(self.system.B @ x)
         return x
 
-    def covariance(self) -> Floats:
-        """Σ on the pattern."""
+    def covariance(self) -> OnPattern:
         self.system.count("selected_inverses")
         values = np.require(self._factor.selected_inverse(), float, ("C", "W"))
         if self._conditioned:
             pattern, kriging = self.system.pattern, self._kriging
             kernels.add_outer(pattern.colptr, pattern.rowidx, kriging.signed, kriging.U, values)
-        return values
+        return OnPattern(values, values[self.system.pattern.diagonal])
 
     @property
     def noise_size(self) -> int:
-        """How many standard normal variables `colour` turns into one draw."""
         return self.system.pattern.size + len(self.system.model.anchors)
 
     def colour(self, z: Floats) -> Floats:
-        """Draws from standard normal noise of shape (noise_size,) or (noise_size, k).
-
-        The map T is linear, with TTᵀ = Σ.
-        """
         n = self.system.pattern.size
         self.system.count("solves", 1 if z.ndim == 1 else z.shape[1])
         x = self._factor.solve_upper(z[:n])
