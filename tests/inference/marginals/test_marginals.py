@@ -8,11 +8,11 @@ from scipy import stats
 
 import spdegmrf as sg
 from spdegmrf.inference import inla
-from spdegmrf.inference import posterior as posterior_module
 from spdegmrf.inference.inla import approximate
 from spdegmrf.inference.marginals import skewness as skewness_module
 from spdegmrf.inference.marginals.lognormal_mixture import Mixture
 from spdegmrf.inference.parallel.workers import Workers
+from spdegmrf.inference.system import direct
 from spdegmrf.inference.system.direct import DirectSystem
 from spdegmrf.model.latent import Projection
 from tests.inference.models import MODELS, table
@@ -66,7 +66,7 @@ def dense_moments(posterior, A):
 @pytest.mark.parametrize("long_row", [300, 0])
 @pytest.mark.parametrize("name", ["intrinsic", "matern"])
 def test_rows_off_the_pattern_equal_dense_algebra(name, long_row, monkeypatch):
-    monkeypatch.setattr(posterior_module, "_LONG_ROW", long_row)
+    monkeypatch.setattr(direct, "_LONG_ROW", long_row)
     posterior = approximate(DirectSystem(MODELS[name](table(0))), Workers(1))
     A = sp.random_array((12, posterior.model.size), density=0.2, format="csr", rng=0)
     A.sort_indices()
