@@ -12,7 +12,6 @@ import numpy as np
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.design import Design, DesignPoints
 from spdegmrf.inference.hyper.importance import SurrogateSample
-from spdegmrf.inference.hyper.surrogate import squared_distances
 from spdegmrf.model.latent import LatentModel
 
 #: The risk that may remain, in sds: the error in a mean that the reference tests allow.
@@ -125,7 +124,7 @@ def _tail_ends(current: SurrogateSample) -> list[int]:
     """
     design, coordinates = current.design, current.design.coordinates
     alive = np.flatnonzero(current.log_density >= min(_TAIL_END, current.log_density.max()))
-    u = coordinates.u(current.z[alive]).T
+    u = coordinates.u(current.z).T.take(alive, axis=1)
     seen = coordinates.u(np.vstack([design.z[design.log_density > _TAIL_SEEN], design.failures]))
     ends = alive[np.concatenate([u.argmax(axis=1), u.argmin(axis=1)])]
     beyond = np.concatenate([u.max(axis=1) - seen.max(axis=0), seen.min(axis=0) - u.min(axis=1)])
@@ -142,7 +141,8 @@ def _ridge_mass(current: SurrogateSample) -> Floats:
     """
     design, nearest, squared = current.design, current.nearest, current.squared_distance
     radii = np.linalg.norm(current.z, axis=1)
-    rise = np.einsum("ij,ij->i", design.gradients[nearest], current.z - design.z[nearest])
+    slopes, nodes = (M.T.take(nearest, axis=1) for M in (design.gradients, design.z))
+    rise = (slopes * (current.z.T - nodes)).sum(axis=0)
     expansion = np.minimum(design.log_density[nearest] + rise - squared / 2, -_RIDGE_SLOPE * radii)
     outwards = (radii > np.linalg.norm(design.z, axis=1)[nearest]) & (squared > _RIDGE_DISTANCE)
     higher = (expansion > current.log_density + _RIDGE_EXCESS) & (current.log_density > -np.inf)
@@ -184,7 +184,7 @@ def _riskiest(
         else:
             inside = np.flatnonzero(cell == by_cell.argmax())
             best = _split(inside[np.argsort(squared[inside])], risks, current.log_volume)
-        distances = squared_distances(z, z[best : best + 1])[:, 0]
+        distances = np.square(z - z[best]).sum(axis=1)
         won = np.flatnonzero(distances < squared)
         cell[won] = len(current.design.z) + len(chosen)
         squared[won] = distances[won]

@@ -22,8 +22,6 @@ _TAIL_SHARE, _TAIL_DROP = 0.8, 10.0
 _OVERSHOOT, _STEEPEST = 2.0, 3.0
 #: With a smaller effective sample size, quantiles are too noisy to fit new coordinates to.
 _LEAST_EFFECTIVE_SIZE = 50
-#: Points at a time, so that their distances to the design stay in the cache.
-_BATCH = 512
 
 
 @dataclass(frozen=True)
@@ -111,13 +109,7 @@ def _trusted_surrogate(design: DesignPoints, z: Floats) -> tuple[Floats, Ints, F
 
     It is trusted only near the design: from √m + 1 sds away it is made to fall as a Gaussian does.
     """
-    log_density, squared = np.empty((2, len(z)))
-    nearest = np.empty(len(z), dtype=int)
-    for low in range(0, len(z), _BATCH):
-        part = slice(low, low + _BATCH)
-        log_density[part], distances = design.surrogate(z[part])
-        nearest[part] = distances.argmin(axis=1)
-        squared[part] = distances[np.arange(len(distances)), nearest[part]]
+    log_density, nearest, squared = design.surrogate(z)
     distance = np.sqrt(squared)
     ceiling = _OVERSHOOT + np.minimum(design.log_density[nearest] + _STEEPEST * distance, 0.0)
     beyond = np.maximum(distance - 1 - np.sqrt(z.shape[1]), 0)

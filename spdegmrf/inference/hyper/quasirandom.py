@@ -36,11 +36,14 @@ def _radical_inverse(indices: Ints, base: int) -> Floats:
 
 @cache
 def normal_points(m: int, count: int) -> Floats:
-    """Hammersley's points, made standard normal."""
+    """Hammersley's points, made standard normal.
+
+    Each coordinate is contiguous, as sums and broadcasts over a short last axis are slow.
+    """
     primes = [p for p in range(2, 20 * m) if all(p % q for q in range(2, p))][: m - 1]
     indices = np.arange(1, count + 1)
     uniform = [(indices - 0.5) / count, *(_radical_inverse(indices, p) for p in primes)]
-    return ndtri(np.column_stack(uniform))
+    return ndtri(np.array(uniform)).T
 
 
 def proposal(m: int, count: int, tail_points: Floats) -> tuple[Floats, Floats]:
@@ -52,18 +55,21 @@ def proposal(m: int, count: int, tail_points: Floats) -> tuple[Floats, Floats]:
     core, halo = 1 + _CORE / np.sqrt(m), 1 + _HALO / np.sqrt(m)
     each = max(_LEAST_POINTS, count // (4 * len(tail_points))) if len(tail_points) else 0
     local = normal_points(m, max(each, 1))[:each]
-    z = np.vstack(
+    z = np.hstack(
         [
-            core * normal_points(m, 3 * count // 4),
-            halo * normal_points(m, count // 4),
-            (tail_points[:, None] + _TAIL_SD * local).reshape(-1, m),
+            core * normal_points(m, 3 * count // 4).T,
+            halo * normal_points(m, count // 4).T,
+            np.add(tail_points.T[:, :, None], _TAIL_SD * local.T[:, None], order="C").reshape(
+                m, -1
+            ),
         ]
-    )
+    ).T
     radii = (z * z).sum(axis=1)
     density = 3 * count // 4 * core**-m * np.exp(radii * (-0.5 / core**2))
     density += count // 4 * halo**-m * np.exp(radii * (-0.5 / halo**2))
     if each:
-        exponents = squared_distances(z, tail_points) * (-0.5 / _TAIL_SD**2)
-        near = np.exp(np.maximum(exponents, _LEAST_EXPONENT))
+        near = squared_distances(z, tail_points)
+        near *= -0.5 / _TAIL_SD**2
+        np.exp(np.maximum(near, _LEAST_EXPONENT, out=near), out=near)
         density += each * _TAIL_SD**-m * near.sum(axis=1)
     return z, np.log(density / len(z)) - 0.5 * m * np.log(2 * np.pi)

@@ -60,7 +60,7 @@ class Standardisation:
 
     def u(self, z: Floats) -> Floats:
         """Each hyperparameter's own normal score."""
-        return self.centre + z @ self.cholesky.T
+        return self.centre + (self.cholesky @ z.T).T
 
     def theta(self, z: Floats) -> Floats:
         u = self.u(z)
@@ -68,7 +68,7 @@ class Standardisation:
 
     def z(self, thetas: Floats | Sequence[Floats]) -> Floats:
         u = self._inverse_transform(np.reshape(thetas, (-1, len(self.cholesky))))
-        return (u - self.centre) @ self._inverse_cholesky.T
+        return (self._inverse_cholesky @ (u - self.centre).T).T
 
     def density(self, z: Floats, values: Floats, gradients: Floats) -> tuple[Floats, Floats]:
         """The log density of z and its gradient, from those of θ."""

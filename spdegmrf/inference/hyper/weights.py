@@ -13,6 +13,8 @@ _FURTHER_SLACK = 1e-3
 _CONTINUATION = (1e3, 30.0, 1.0)
 #: Newton's method: its most steps, the decrement that ends it, and Armijo's share of the slope.
 _MAX_STEPS, _CONVERGED, _ARMIJO = 200, 1e-12, 0.1
+#: Points at a time, so that their monomials stay in the cache.
+_BATCH = 4096
 
 
 def matched_weights(
@@ -25,7 +27,8 @@ def matched_weights(
     the nodes, whose means should be 0 and whose sds are 1.
     """
     m = z.shape[1]
-    features = _moments(nodes, np.eye(len(nodes))) - _moments(z, weights[None])
+    parts = (slice(low, low + _BATCH) for low in range(0, len(z), _BATCH))
+    features = _monomials(nodes).T - sum(_monomials(z[part]) @ weights[part] for part in parts)
     slack = np.repeat(_SLACKS, [m, m * (m + 1) // 2, m, m])
     if centred is not None:
         features = np.hstack([features, centred])
@@ -36,14 +39,12 @@ def matched_weights(
     return matched
 
 
-def _moments(z: Floats, weights: Floats) -> Floats:
-    """The moments that a rule should get right, under each row of weights."""
-    upper = np.triu_indices(z.shape[1])
+def _monomials(z: Floats) -> Floats:
+    """Those whose means a rule should get right, with a column for each point."""
     z = np.ascontiguousarray(z.T)
     squares = z * z
-    second = [((z * row) @ z.T)[upper] for row in weights]
-    first, third, fourth = (weights @ power.T for power in (z, squares * z, squares * squares))
-    return np.hstack([first, second, third, fourth])
+    second = [row * z[k:] for k, row in enumerate(z)]
+    return np.vstack([z, *second, squares * z, squares * squares])
 
 
 def _tilted(logs: Floats, features: Floats, slack: Floats, tilt: Floats) -> tuple[Floats, Floats]:
@@ -51,8 +52,8 @@ def _tilted(logs: Floats, features: Floats, slack: Floats, tilt: Floats) -> tupl
 
     def dual(tilt: Floats) -> tuple[float, Floats]:
         tilted = logs + features @ tilt
-        mass = np.exp(tilted - tilted.max())
-        return tilted.max() + np.log(mass.sum()) + 0.5 * slack @ tilt**2, mass / mass.sum()
+        mass = np.exp(tilted - (top := tilted.max()))
+        return top + np.log(total := mass.sum()) + 0.5 * slack @ tilt**2, mass / total
 
     value, weights = dual(tilt)
     for _ in range(_MAX_STEPS):
@@ -62,8 +63,7 @@ def _tilted(logs: Floats, features: Floats, slack: Floats, tilt: Floats) -> tupl
         step = np.linalg.solve(curvature, slope)
         if step @ slope < _CONVERGED:
             break
-        while dual(tilt - step)[0] > value - _ARMIJO * step @ slope + _CONVERGED / 100:
+        while (trial := dual(tilt - step))[0] > value - _ARMIJO * step @ slope + _CONVERGED / 100:
             step /= 2
-        tilt = tilt - step
-        value, weights = dual(tilt)
+        tilt, (value, weights) = tilt - step, trial
     return tilt, weights

@@ -35,11 +35,20 @@ class Sampled:
         if self.weights is None:
             return np.quantile(self.values, probabilities, axis=0)
         found = np.empty((len(probabilities), self.values.shape[1]))
-        for j, column in enumerate(np.ascontiguousarray(self.values.T)):
+        for j, (shares, values) in enumerate(self._ranked):
+            found[:, j] = np.interp(probabilities, shares, values)
+        return found
+
+    @cached_property
+    def _ranked(self) -> list[tuple[Floats, Floats]]:
+        """For each quantity, the weight below each value's middle, and its values in order."""
+        assert self.weights is not None
+        ranked = []
+        for column in np.ascontiguousarray(self.values.T):
             order = np.argsort(column)
             weights = self.weights[order]
-            found[:, j] = np.interp(probabilities, np.cumsum(weights) - weights / 2, column[order])
-        return found
+            ranked.append((np.cumsum(weights) - weights / 2, column[order]))
+        return ranked
 
     def cdf(self, value: Floats | float) -> Floats:
         return self._average(self.values <= value)
