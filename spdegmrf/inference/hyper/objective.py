@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -23,8 +24,15 @@ _UNUSABLE = 30.0
 #: Newton's tolerance for a mode that only starts something else: 0.1 sd, squared.
 ROUGH = 1e-2
 
-#: Adds a closed form in θ to a point's value and gradient.
-Adjustment = Callable[[Conditional], Conditional]
+
+class Adjustment(Protocol):
+    """A closed form in θ that is added to log p(θ, y)."""
+
+    def at(self, thetas: Floats) -> Floats:
+        """Its value at the θ in each row."""
+
+    def __call__(self, point: Conditional) -> Conditional:
+        """The point, with it added to the value and to the gradient."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -222,6 +222,10 @@ class Partition:
         nearest = min((a - b) @ precision @ (a - b) for a, b in combinations(centres, 2))
         return [cls(centres, _LOG_ODDS / nearest * precision, k) for k in range(len(modes))]
 
+    def at(self, thetas: Floats) -> Floats:
+        apart = thetas - self.centres[:, None]
+        return log_softmax(-((apart @ self.metric) * apart).sum(axis=2), axis=0)[self.own]
+
     def __call__(self, point: Conditional) -> Conditional:
         apart = point.theta - self.centres
         slopes = -2 * apart @ self.metric

@@ -45,6 +45,10 @@ class PairCorrection:
             slopes = np.linalg.solve(thetas[1:] - thetas[0], rises)
         return cls(thetas[0], slopes, deltas[0])
 
+    def at(self, thetas: Floats) -> Floats:
+        levels = np.tanh((thetas - self.centre) @ self.slopes / _SATURATION)
+        return self.size * np.exp(_SATURATION * levels)
+
     def __call__(self, point: Conditional) -> Conditional:
         level = np.tanh(self.slopes @ (point.theta - self.centre) / _SATURATION)
         height = self.size * np.exp(_SATURATION * level)
