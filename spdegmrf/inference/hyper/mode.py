@@ -24,6 +24,8 @@ _WIDEST = 4.0
 _FIRST_RADIUS, _LARGEST_RADIUS, _STALLED_RADIUS = 1.0, 2.5, 1e-3
 #: The factor by which the trust radius, or Levenberg's damping, grows.
 _GROWTH = 1.5
+#: A step that is longer than the radius by no more than this share is taken as it is.
+_ROUNDING = 1e-5
 #: A fall in the objective below this many tolerances is the inner iteration's noise.
 _NOISE = 1e-3
 #: Powell's (1978) damping keeps at least this share of the curvature along each step.
@@ -180,7 +182,7 @@ def _bounded_step(hessian: Floats, gradient: Floats, radius: float) -> Floats:
     while True:
         step = vectors @ (along / (values + damping))
         longest = np.abs(step).max()
-        if not longest > radius or np.isclose(longest / radius, 1.0):
+        if not longest > radius * (1 + _ROUNDING):
             return step
         damping = _GROWTH * damping + values[0] / 4
 

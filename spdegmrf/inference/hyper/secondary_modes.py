@@ -36,11 +36,15 @@ _PRIOR_RISE, _PRIOR_DISTANCE = 3.0, 2.0
 _MOST_SIGNS = 4
 #: How far in θ the terms are made rougher or smoother: a factor of 150 in σ, to cross the valley.
 _ROUGHENING = 5.0
+#: The same for a range: a factor of 12. Rival ranges are mostly 7 to 50 times apart.
+_SHORTENING = 2.5
 #: A term is stiff, as a second-order walk is, if its σ could grow thirtyfold before its nodes came
 #: free of each other. It is then roughened by at least this share of that, on the log scale.
 _STIFF, _SHARE_OF_STIFFNESS = 1e3, 2 / 3
-#: Rougher terms leave less to the dispersion, which starts this much lower in θ.
-_QUIETER = 1.0
+#: Rougher terms leave less to the dispersion, which starts lower in θ by this share of their step.
+_QUIETER = 0.2
+#: A θ that has moved no farther than this is taken to have the curvature that it had at the mode.
+_SAME_CURVATURE = 3.0
 #: A search that has come back to this share of the way out will end where it came from.
 _RETURNED = 0.4
 #: A restart that promises to end this far below the top, in log density, is not followed.
@@ -129,25 +133,34 @@ def _signal_for_noise(system: System, point: Conditional) -> Iterator[_Restart]:
     for block in model.blocks:
         of_family[block.params] = True
     dispersion = of_family[model.free]
-    smoother, stiffness = _smoother(model, theta), _stiffness(system, point)
+    (smoother, steps), stiffness = _smoother(model, theta), _stiffness(system, point)
     stiff = stiffness > _STIFF
+    rougher = -np.maximum(steps, _SHARE_OF_STIFFNESS * np.log(stiffness) / 2) * smoother
     if (smoother * stiff).any():
-        steps = np.maximum(_ROUGHENING, _SHARE_OF_STIFFNESS * np.log(stiffness) / 2)
-        yield _Restart(theta - stiff * steps * smoother - _QUIETER * dispersion, near_mode=False)
-    elif smoother.any() and dispersion.any():
-        yield _Restart(theta - _ROUGHENING * smoother, near_mode=False)
+        rougher *= stiff
+    if (smoother * stiff).any() or (smoother.any() and dispersion.any()):
+        quieter = _QUIETER * steps[rougher != 0].max()
+        yield _Restart(theta + rougher - quieter * dispersion, near_mode=False)
     if smoother.any() and dispersion.any():
-        yield _Restart(np.where(dispersion, model.initial(), theta + _ROUGHENING * smoother))
+        yield _Restart(np.where(dispersion, model.initial(), theta + steps * smoother))
 
 
-def _smoother(model: LatentModel, theta: Floats) -> Floats:
-    """The direction in θ in which each term's log|Q| rises: a smaller σ, or a longer range."""
+def _smoother(model: LatentModel, theta: Floats) -> tuple[Floats, Floats]:
+    """The direction in θ in which each term is smoother, and how far to go along it.
+
+    A term with a range changes that alone, as its rival modes have about the same variance. Any
+    other goes the way in which its log|Q| rises, which is mostly to a smaller σ.
+    """
     slopes = np.zeros(len(model.hypers))
     slopes[model.free] = model.slopes(theta)
     slopes *= model.logdet(model.values(theta), gradient=True)[1]
-    for part in model.components.values():
-        slopes[part.params] /= np.abs(slopes[part.params]).max(initial=np.finfo(float).tiny)
-    return slopes[model.free]
+    ranges = np.array([not (h.fixed or h.sets_variance or h.bounds[0] < 0) for h in model.hypers])
+    steps = np.full(len(model.hypers), _ROUGHENING)
+    for own in (part.params for part in model.components.values()):
+        if ranges[own].any():
+            slopes[own], steps[own] = ranges[own], _SHORTENING
+        slopes[own] /= np.abs(slopes[own]).max(initial=np.finfo(float).tiny)
+    return slopes[model.free], steps[model.free]
 
 
 def _stiffness(system: System, point: Conditional) -> Floats:
@@ -182,10 +195,22 @@ def _follow(
         pull = base.cholesky.T @ np.where(unmoved, start.gradient, 0.0)
         if screened and start.value + pull @ pull < top - _HOPELESS:
             return None
-        new = optimise(evaluator, start, tolerance, known)
+        new = optimise(evaluator, start, tolerance, known, _first_guess(base, start))
     except ConvergenceError:
         return None
     return None if known(new.point.theta) else new
+
+
+def _first_guess(base: Mode, start: Conditional) -> Floats:
+    """The Cholesky factor of a covariance for θ at a restart.
+
+    Without the mode's curvature, the first steps would throw a sharply known dispersion far off,
+    and zigzag across the ridge of a range and its σ. A θ that has moved far takes a step of one.
+    """
+    near = np.abs(start.theta - base.point.theta) <= _SAME_CURVATURE
+    hessian = np.diag(np.maximum(np.abs(start.gradient), 1.0))
+    hessian = np.where(np.outer(near, near), _mean_precision([base]), hessian)
+    return np.linalg.cholesky(np.linalg.inv(hessian))
 
 
 def _distance(mode: Mode, theta: Floats) -> float:

@@ -109,7 +109,11 @@ def test_the_sign_of_a_scale_that_two_responses_hardly_share():
 
 @pytest.mark.parametrize(
     ("length", "ripple", "frequency", "formula", "rough"),
-    [(300, 1.0, 0.5, "rw2(t)", True), (120, 0.9, 0.9, "rw2(t, sigma=PCSigma(200, 0.05))", False)],
+    [
+        (300, 1.0, 0.5, "rw2(t)", True),
+        (120, 0.9, 0.9, "rw2(t, sigma=PCSigma(200, 0.05))", False),
+        (400, 0.5, 0.4, "matern(coords=['t'])", True),
+    ],
 )
 def test_a_ripple_is_signal_or_noise_as_the_evidence_says(
     length, ripple, frequency, formula, rough, monkeypatch
