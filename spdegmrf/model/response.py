@@ -136,4 +136,7 @@ class Response:
     @cached_property
     def log_choose(self) -> Floats:
         """The log of the binomial coefficient."""
-        return gammaln(self.trials + 1) - self.log_factorial - gammaln(self.trials - self.y + 1)
+        found, mixed = np.zeros(self.y.shape), (self.y != 0) & (self.y != self.trials)
+        y, n = self.y[mixed], np.broadcast_to(self.trials, mixed.shape)[mixed]
+        found[mixed] = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
+        return found

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spdegmrf._types import Floats
+from spdegmrf._types import Bools, Floats
 from spdegmrf.errors import ConvergenceError
 from spdegmrf.inference.latent.conditional import (
     NO_VARIANCE,
@@ -19,11 +19,13 @@ from spdegmrf.inference.latent.conditional import (
     theta_gradient,
 )
 from spdegmrf.inference.latent.ep_groups import GroupedRows, GroupTilted, site_changes, tilt_groups
-from spdegmrf.inference.latent.ep_moments import Run, Tilted, tilt
+from spdegmrf.inference.latent.ep_moments import RUN_LENGTH, Run, Tilted, tilt
+from spdegmrf.inference.latent.ep_series import SERIES, expand_tilted, on_series_nodes
 from spdegmrf.inference.latent.groups import Groups
 from spdegmrf.inference.system.contract import Workspace
 from spdegmrf.inference.system.rows import Covariance
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
+from spdegmrf.linalg.jit import kernel
 
 #: One to three sweeps are usual, and ten for a strongly skewed field.
 MAX_SWEEPS = 40
@@ -51,7 +53,7 @@ class _Sweep:
         sites: those sites, expanded about the predictors' means.
         mean, covariance: of x.
         variance: of each row's predictor.
-        tilted: for each run, its tilted distributions, unless its family is Gaussian.
+        tilted: for each run, its tilted distributions, if they bear on a parameter of its family.
         grouped: those of the groups.
         log_normaliser: the sum of all their log normalisers.
         gradient_change, weight_change, mean_change: what a full step does to the sites and to x.
@@ -85,6 +87,49 @@ class _Sweep:
             gradient=self.sites.gradient + length * self.gradient_change,
             weight=self.sites.weight + length * self.weight_change,
         )
+
+
+@dataclass
+class _Matched:
+    """What the rows that are in no group ask of their sites, with each run's rule."""
+
+    gradient_change: Floats
+    weight_change: Floats
+    skewness: Floats
+    tilted: list[Tilted | None]
+    rules: list[int]
+    log_normaliser: float = 0.0
+
+
+@kernel
+def _slopes_at(eta: Floats, centre: Floats, gradient: Floats, weight: Floats) -> Floats:
+    """The sites' gradients at η."""
+    out = np.empty(len(eta))
+    for i in range(len(eta)):
+        out[i] = gradient[i] - weight[i] * (eta[i] - centre[i])
+    return out
+
+
+# From the tilted moments and the marginals' variances, fills the last three arrays.
+@kernel
+def _match(
+    shift: Floats,
+    ratio: Floats,
+    tilted_skewness: Floats,
+    v: Floats,
+    w: Floats,
+    alone: Bools,
+    gradient_change: Floats,
+    weight_change: Floats,
+    skewness: Floats,
+) -> None:
+    for i in range(len(v)):
+        # A row with no variance has nothing to match, and one with an improper cavity cannot be.
+        matched = alone[i] & (v[i] > NO_VARIANCE) & (w[i] * v[i] <= 1 + _ROUNDING)
+        precision = 1 / (ratio[i] * v[i])
+        gradient_change[i] = shift[i] * np.sqrt(v[i]) * precision if matched else 0.0
+        weight_change[i] = (1 - ratio[i]) * precision if matched else 0.0
+        skewness[i] = tilted_skewness[i] if alone[i] else 0.0
 
 
 class _Propagation:
@@ -130,19 +175,17 @@ class _Propagation:
         workspace, rows, entries = self.workspace, self.system.rows, self.entries
         offset, w = self.system.likelihood.offset, sites.weight
         workspace.update(self.Q, entries, w)
-        linear = sites.gradient + w * (sites.centre - offset)
+        linear = _slopes_at(offset, sites.centre, sites.gradient, w)
         mean = workspace.solve(rows.transposed_times(entries, linear))
         covariance = workspace.covariance()
-        m = rows.times(entries, mean) + offset
-        v = np.maximum(covariance.variances(rows, entries), NO_VARIANCE)
-        s, g = np.sqrt(v), sites.gradient - w * (m - sites.centre)
+        m, v = rows.times(entries, mean), covariance.variances(rows, entries)
+        m += offset
+        v = np.maximum(v, NO_VARIANCE)
+        s, g = np.sqrt(v), _slopes_at(m, sites.centre, sites.gradient, w)
 
-        tilted, (logs, shift, ratio, skewness) = self._tilt_rows(m, s, g, w, sites.rules)
-        # A row with no variance has nothing to match, and one with an improper cavity cannot be.
-        matched = (v > NO_VARIANCE) & (w * v <= 1 + _ROUNDING)
-        gradient_change = np.where(matched, shift / (ratio * s), 0.0)
-        weight_change = np.where(matched, (1 / ratio - 1) / v, 0.0)
-        log_normaliser = float(logs[self.alone].sum())
+        matched = self._match_rows(m, v, s, g, w, sites.rules)
+        gradient_change, weight_change = matched.gradient_change, matched.weight_change
+        log_normaliser = matched.log_normaliser
         changes, grouped, groups = weight_change * v, None, None
         if self.grouped is not None:
             r = self.grouped.groups.rows
@@ -157,15 +200,16 @@ class _Propagation:
 
         mean_change = workspace.solve(rows.transposed_times(entries, gradient_change))
         node_sds = np.sqrt(np.abs(covariance.diagonal()) + NO_VARIANCE)
-        moves = np.append(rows.times(entries, mean_change) / s, mean_change / node_sds)
-        error = _error(moves, changes, float(np.abs(w) @ v))
-        rules = tuple(0 if found is None else found.level for found in tilted)
+        moves = rows.times(entries, mean_change)
+        moves /= s
+        extremes = np.append(mean_change / node_sds, [moves.min(), moves.max()])
+        error = _error(extremes, changes, float(np.abs(w) @ v))
         return _Sweep(
-            sites=Sites(m, g, w, skewness, rules, groups),
+            sites=Sites(m, g, w, matched.skewness, tuple(matched.rules), groups),
             mean=mean,
             covariance=covariance,
             variance=v,
-            tilted=tilted,
+            tilted=matched.tilted,
             grouped=grouped,
             log_normaliser=log_normaliser,
             gradient_change=gradient_change,
@@ -176,6 +220,8 @@ class _Propagation:
 
     def _with_exact(self, sites: Sites) -> Sites:
         """A quadratic log likelihood is its own site."""
+        if not any(run.block.family.quadratic for run in self.runs):
+            return sites
         gradient, weight = sites.gradient.copy(), sites.weight.copy()
         for run in self.runs:
             if run.block.family.quadratic:
@@ -183,25 +229,34 @@ class _Propagation:
                 gradient[run.rows], weight[run.rows] = first, -second
         return replace(sites, gradient=gradient, weight=weight)
 
-    def _tilt_rows(
-        self, m: Floats, s: Floats, g: Floats, w: Floats, rules: tuple[int, ...]
-    ) -> tuple[list[Tilted | None], Floats]:
-        """Each run's tilted distributions; and each row's log normaliser, and standardised mean,
-        variance and skewness. Rows in a group are held at their means, and so ask for no change."""
-        tilted: list[Tilted | None] = []
-        moments = np.zeros((4, len(m)))
-        moments[2] = 1.0
-        for run, level in zip(self.runs, rules or [0] * len(self.runs), strict=True):
-            r = run.rows
+    def _match_rows(
+        self, m: Floats, v: Floats, s: Floats, g: Floats, w: Floats, rules: tuple[int, ...]
+    ) -> _Matched:
+        """Tilt each run. Rows in a group are held at their means, and so ask for no change."""
+        found = _Matched(np.zeros(len(m)), np.zeros(len(m)), np.zeros(len(m)), [], [])
+        first = SERIES if len(m) > RUN_LENGTH else 0
+        for run, level in zip(self.runs, rules or [first] * len(self.runs), strict=True):
+            r, tilted = run.rows, None
+            alone, own = self.alone[r], run.block.params
             if run.block.family.quadratic:
-                tilted.append(None)
-                moments[0, r] = run.log_likelihood(self.values, m[r])
+                logs, level = run.log_likelihood(self.values, m[r]), 0
             else:
-                found = tilt(run, self.values, m[r], s[r] * self.alone[r], g[r], w[r], level)
-                tilted.append(found)
-                moments[:, r] = found.log_normaliser, found.shift, found.ratio, found.skewness
-        moments[:, ~self.alone] = [[0.0], [0.0], [1.0], [0.0]]
-        return tilted, moments
+                sd = s[r] if self.grouped is None else s[r] * alone
+                given = run, self.values, m[r], sd, g[r], w[r]
+                moments = expand_tilted(*given) if level == SERIES else None
+                if moments is None:
+                    tilted = tilt(*given, max(level, 0))
+                    level = tilted.level
+                    moments = tilted.log_normaliser, tilted.shift, tilted.ratio, tilted.skewness
+                elif own.start < own.stop:
+                    tilted = on_series_nodes(*given, moments)
+                logs, *shape = moments
+                changes = found.gradient_change[r], found.weight_change[r], found.skewness[r]
+                _match(*shape, v[r], w[r], alone, *changes)
+            found.log_normaliser += float((logs if self.grouped is None else logs[alone]).sum())
+            found.tilted.append(tilted if own.start < own.stop else None)
+            found.rules.append(level)
+        return found
 
     def _correlations(self, groups: Groups, s: Floats, w: Floats) -> Floats:
         """Of each grouped row with its group's predictor, by one solve a group."""
@@ -251,9 +306,10 @@ def _error(moves: Floats, changes: Floats, effective_parameters: float) -> float
     changes add up as independent errors, and to a variance that all the rows share.
     """
     one_mean = np.abs(moves).max() / 2
-    one_variance = np.abs(changes).max()
+    changes = np.abs(changes)
+    one_variance = changes.max()
     independent = np.linalg.norm(changes) / 2
-    shared = 2 * np.abs(changes).sum() / max(effective_parameters, 1.0)
+    shared = 2 * changes.sum() / max(effective_parameters, 1.0)
     return float(np.max([one_mean, one_variance, independent, shared]))
 
 

@@ -70,10 +70,14 @@ class Run:
     response: Response
 
     @cached_property
+    def smooth(self) -> bool:
+        return is_smooth(self.block.family)
+
+    @cached_property
     def _function(self) -> Callable[[Response, Floats, Floats], Floats]:
         """A corner is kept. The end of a support is rounded off, so that differences are finite."""
         family = self.block.family
-        return smoothed(family) if is_smooth(family) else family.log_likelihood
+        return smoothed(family) if self.smooth else family.log_likelihood
 
     def log_likelihood(self, values: Floats, eta: Floats) -> Floats:
         return self._function(self.response, eta, values[self.block.params])
@@ -83,14 +87,7 @@ class Run:
 
 
 def runs(likelihood: Likelihood) -> list[Run]:
-    found = []
-    for span in likelihood.spans:
-        response, first = span.block.response, span.observed.start
-        for low in range(0, len(response), RUN_LENGTH):
-            high = min(low + RUN_LENGTH, len(response))
-            rows = slice(first + low, first + high)
-            found.append(Run(span.block, rows, response.take(slice(low, high))))
-    return found
+    return [Run(*piece) for piece in likelihood.pieces(RUN_LENGTH)]
 
 
 @dataclass(frozen=True)
@@ -117,7 +114,7 @@ def tilt(
     run: Run, values: Floats, m: Floats, s: Floats, g: Floats, w: Floats, level: int = 0
 ) -> Tilted:
     """Moments of N(η; m, s²) p(y | η) / exp(g(η − m) − ½w(η − m)²), by a rule that suits them."""
-    if not is_smooth(run.block.family):
+    if not run.smooth:
         level = len(_RULES) - 1
     site = np.array([np.ones_like(s), g * s, w * s * s])
     while True:

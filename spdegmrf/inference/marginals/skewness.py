@@ -86,6 +86,19 @@ def _nearby(indptr: Ints, indices: Ints, entries: Floats, by_node: tuple[Ints, I
     return pairs
 
 
+# For each node before `local`: how many observations are on it, and the sum of their |γ|.
+@kernel
+def _tally(
+    indptr: Ints, indices: Ints, local: int, gamma: Floats, counts: Ints, telling: Floats
+) -> None:
+    for i in range(len(gamma)):
+        for a in range(indptr[i], indptr[i + 1]):
+            if indices[a] >= local:
+                break
+            counts[indices[a]] += 1
+            telling[indices[a]] += abs(gamma[i])
+
+
 def widening(skewness: Floats, squares: Floats) -> Floats:
     """The factor by which propagation's sd is too small, where observations share a predictor.
 
@@ -139,17 +152,16 @@ class Skewness:
         self._local = local = n - system.model.dense
         variance = np.maximum(point.covariance.variances(system.rows, entries), NO_VARIANCE)
         self._gamma = np.clip(point.sites.skewness, -MOST_SKEWED, MOST_SKEWED)
-        #: The observations' rows, scaled to unit variance.
-        scales = np.repeat(variance**-0.5, np.diff(system.rows.indptr))
-        self._observed = system.rows.matrix(entries * scales)
+        #: The observations' rows, and the sds of their predictors.
+        self._entries, self._observed = entries, system.rows.matrix(entries)
+        self._sd = np.sqrt(variance)
 
         #: The groups' skewnesses, their predictors with unit variance, and Σ times those.
         self._group_gamma = np.zeros(0) if groups is None else groups.skewness
         self._groups = self._group_loadings = np.zeros((n, 0))
         if groups is not None:
-            A = system.rows.matrix(entries)
             self._groups, self._group_loadings = groups.standardised(
-                workspace, A, point.sites.weight
+                workspace, self._observed, point.sites.weight
             )
 
         count = len(variance)
@@ -158,25 +170,28 @@ class Skewness:
         crowded = count > max(size, _SAMPLED_A_NODE * n)
         sampled = crowded and size * max(count / _SAMPLED_WORK, n) <= _DENSE_ENTRIES
         self._dense = whole or sampled
-        rows, gamma = self._observed, self._gamma
-        if sampled and not whole:
-            picked, gamma = self._sample(size)
-            rows = rows[picked]
-        weighted = sp.csr_array(sp.diags_array(np.cbrt(gamma)) @ rows)
         if self._dense:
+            rows, gamma, sd = self._observed, self._gamma, self._sd
+            if not whole:
+                picked, gamma = self._sample(size)
+                rows, sd = rows[picked], sd[picked]
+            weighted = sp.csr_array(sp.diags_array(np.cbrt(gamma) / sd) @ rows)
             self._loadings = _covariances(workspace, weighted)
             return
-        coefficients = np.eye(n, n - local, -local)
-        self._loadings = np.ascontiguousarray((weighted @ workspace.solve(coefficients)).T)
+        scales = np.cbrt(self._gamma) / self._sd
+        self._loadings = np.empty((n - local, count))
+        for k, column in enumerate(workspace.solve(np.eye(n, n - local, -local)).T):
+            np.multiply(system.rows.times(entries, column), scales, out=self._loadings[k])
         workspace.update(Q, entries, point.sites.weight + _STEP * self._gamma / variance)
         self._nudged = workspace.covariance()
 
     def shapes(self, A: sp.csr_array, cumulants: Floats, sd: Floats) -> Shapes:
         """Of the rows of A, from their sds and the `cumulants` that lone observations give them."""
         found = Shapes.gaussian(len(sd))
-        inverse = np.where(sd * sd > NO_VARIANCE, np.maximum(sd * sd, NO_VARIANCE) ** -0.5, 0.0)
-        found.skewness[:] = cumulants[0] * inverse**3
-        found.squares[:] = cumulants[1] * inverse**6
+        inverse = np.divide(1.0, sd, out=np.zeros(len(sd)), where=sd * sd > NO_VARIANCE)
+        cubed = inverse * inverse * inverse
+        found.skewness[:] = cumulants[0] * cubed
+        found.squares[:] = cumulants[1] * cubed * cubed
         if not len(self._group_gamma):
             return found
         step = max(1, _BATCH_ENTRIES // len(self._group_gamma))
@@ -193,8 +208,7 @@ class Skewness:
 
     def _sample(self, size: int) -> tuple[Ints, Floats]:
         """Rows that stand for runs of their neighbours, with the skewness of each run."""
-        firsts = np.append(self._observed.indices, 0)[self._observed.indptr[:-1]]
-        order = np.lexsort((self._gamma, firsts))
+        order = np.lexsort((self._gamma, _first_nodes(self._rows)))
         gamma = self._gamma[order]
         edges = np.cumsum(np.abs(gamma))
         share = edges[-1] / size
@@ -204,19 +218,28 @@ class Skewness:
 
     @cached_property
     def _by_node(self) -> tuple[Ints, Ints]:
-        columns = sp.csc_array(self._observed)
-        counts = np.diff(columns.indptr)
-        nodes = np.repeat(np.arange(len(counts)), counts)
-        telling = np.bincount(nodes, np.abs(self._gamma)[columns.indices], len(counts))
+        rows = self._rows
+        counts, telling = np.zeros(rows.size, dtype=np.int64), np.zeros(rows.size)
+        _tally(rows.indptr, rows.indices, self._local, self._gamma, counts, telling)
         wanted = (telling > _TELLING) & (counts <= _CROWDED)
-        wanted[self._local :] = False
-        indptr = np.concatenate([[0], np.cumsum(counts * wanted)])
-        return index_array(indptr), index_array(columns.indices[wanted[nodes]])
+        indptr = index_array(np.concatenate([[0], np.cumsum(counts * wanted)]))
+        if not wanted.any():
+            return indptr, indptr[:0]
+        return indptr, index_array(self._observed[:, wanted].tocsc().indices)
+
+    @cached_property
+    def of_observations(self) -> Floats:
+        """The `cumulants` of the observations' own predictors, scaled to unit variance."""
+        found, cubed = self._cumulants(self._rows, self._entries, self._sd), self._sd**-3
+        found *= cubed
+        found[1] *= cubed
+        return found
 
     def pair_term(self) -> float:
         """Σ γᵢγⱼρᵢⱼ³/12, over pairs of different observations or groups."""
-        whole = self.cumulants(self._rows, self._observed.data, np.ones(len(self._gamma)))[0]
-        among_rows = self._gamma @ (whole - self._gamma)
+        among_rows = self._gamma @ (self.of_observations[0] - self._gamma)
+        if not len(self._group_gamma):
+            return float(among_rows) / 12
         gamma, rho = self._group_gamma, self._groups.T @ self._group_loadings
         among_groups = gamma @ (rho**3 @ gamma - gamma)
         between = gamma @ self.exact(self._group_loadings)[0]
@@ -224,7 +247,8 @@ class Skewness:
 
     def exact(self, solved: Floats) -> Floats:
         """As `cumulants`, for any aᵀx, from a column Σa for each."""
-        terms = self._gamma[:, None] * (self._observed @ solved) ** 3
+        terms = self._observed @ solved / self._sd[:, None]
+        terms *= self._gamma[:, None] * terms * terms
         return np.array([terms.sum(axis=0), (terms * terms).sum(axis=0)])
 
     def cumulants(self, rows: Rows, entries: Floats, sd: Floats) -> Floats:
@@ -232,14 +256,19 @@ class Skewness:
 
         Below them is the sum of the squares of the observations' contributions.
         """
+        if rows is self._rows and entries is self._entries:
+            cubed = self._sd * self._sd * self._sd
+            return self.of_observations * [cubed, cubed * cubed]
+        return self._cumulants(rows, entries, sd)
+
+    def _cumulants(self, rows: Rows, entries: Floats, sd: Floats) -> Floats:
         if self._dense:
             return _cubes(rows.indptr, rows.indices, entries, self._loadings)
         fall = self._covariance.variances(rows, entries) - self._nudged.variances(rows, entries)
         third = np.array([0.5 * sd * fall / _STEP, 0 * sd])
         if len(self._by_node[1]):
             third += self._from_nearby(rows, entries, sd)
-        firsts = np.append(rows.indices, 0)[rows.indptr[:-1]]
-        wholly_global = np.flatnonzero(firsts >= self._local)
+        wholly_global = np.flatnonzero(_first_nodes(rows) >= self._local)
         if 0 < len(wholly_global) * len(self._gamma) <= _EXACT_WORK:
             part = rows.matrix(entries)[wholly_global]
             indptr, indices = index_array(part.indptr), index_array(part.indices - self._local)
@@ -248,15 +277,24 @@ class Skewness:
 
     def _from_nearby(self, rows: Rows, entries: Floats, sd: Floats) -> Floats:
         """Σ γ(c³ − ½ sd c²) and Σ (γc³)², where c is the covariance with a near observation."""
-        sums, observed = np.zeros((2, len(sd))), (self._rows, self._observed.data)
+        sums, observed = np.zeros((2, len(sd))), (self._rows, self._entries)
         step = _BATCH_ENTRIES // _CROWDED
         for low in range(0, len(sd), step):
             i, j = _nearby(rows.indptr[low : low + step + 1], rows.indices, entries, self._by_node)
             c = np.nan_to_num(self._covariance.between((rows, entries), observed, i + low, j))
+            c /= self._sd[j]
             weighted, own = self._gamma[j] * c * c, sums[:, low : low + step]
             own[0] = np.bincount(i, weighted * (c - 0.5 * sd[i + low]), own.shape[1])
             own[1] = np.bincount(i, (weighted * c) ** 2, own.shape[1])
         return sums
+
+
+def _first_nodes(rows: Rows) -> Ints:
+    """Each row's first node. An empty row has the next row's, or 0 at the end."""
+    starts, firsts = rows.indptr[:-1], np.zeros(len(rows.indptr) - 1, dtype=np.int64)
+    count = np.searchsorted(starts, len(rows.indices))
+    firsts[:count] = rows.indices[starts[:count]]
+    return firsts
 
 
 def _covariances(workspace: Workspace, rows: sp.csr_array) -> Floats:

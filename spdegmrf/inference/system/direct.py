@@ -13,6 +13,7 @@ from spdegmrf.inference.system.contract import Cost, System
 from spdegmrf.inference.system.likelihood import Likelihood
 from spdegmrf.inference.system.pattern import OnPattern, Pattern, PatternRows
 from spdegmrf.inference.system.rows import Covariance, index_array
+from spdegmrf.inference.system.shared import Split
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.linalg.contract import Factor
 from spdegmrf.model.latent import LatentModel
@@ -34,7 +35,12 @@ class DirectSystem(System):
         self, model: LatentModel, also: tuple[sp.csr_array, ...] = (), backend: Backend = "native"
     ) -> None:
         def mapped(stack: sp.csr_array) -> PatternRows:
-            return PatternRows.of(stack, Pattern.covering(model, [stack, *also]))
+            # The entries of an aggregate's rows change with every step.
+            linear = all(block.aggregation is None for block in model.blocks)
+            split = Split.of(stack, model.size - model.dense) if linear else None
+            pattern = Pattern.covering(model, [stack if split is None else split.sites, *also])
+            self._stack = stack
+            return PatternRows.of(stack, pattern, split)
 
         super().__init__(model, also, backend, Likelihood(model, mapped))
         self.pattern = self.rows.pattern
@@ -70,7 +76,9 @@ class DirectSystem(System):
         return DirectWorkspace(self)
 
     def rows_of(self, matrix: sp.csr_array) -> PatternRows:
-        return PatternRows.of(matrix, self.pattern)
+        if matrix is self._stack:
+            return self.rows
+        return PatternRows.of(matrix, self.pattern, Split.of(matrix, self.pattern.local))
 
     def covering(self, *matrices: sp.csr_array) -> "DirectSystem":
         return DirectSystem(self.model, (*self.also, *matrices), self.backend)

@@ -8,6 +8,7 @@ pⱼaⱼ, with weights ℓ′ − ℓ″. Under another link, ℓ′ is multipli
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,11 @@ import scipy.sparse as sp
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system.pattern import OnPattern
 from spdegmrf.inference.system.rows import Covariance, Rows
-from spdegmrf.model.family import smoothed
+from spdegmrf.model.family import Response, smoothed
 from spdegmrf.model.latent import Aggregation, Block, LatentModel
+
+#: Rows at a time, so that a family's temporary arrays stay in the cache.
+_PIECE = 16384
 
 
 class Expansion(NamedTuple):
@@ -77,11 +81,27 @@ class Likelihood:
         self._entries = np.require(stack.data, float, ("C", "W"))
 
         self.aggregated = [span for span in self.spans if span.block.aggregation is not None]
+        self._functions = {id(block): smoothed(block.family) for block in model.blocks}
         self.quadratic = not self.aggregated and all(b.family.quadratic for b in model.blocks)
         self.scales = {s.hyper for b in model.blocks for s in b.projection.scalings}
         own = {k for b in model.blocks for k in range(b.params.start, b.params.stop)}
         #: The entries of θ that act on the likelihood, through a family or through A.
         self.thetas = [j for j, k in enumerate(model.free) if k in own | self.scales]
+
+    def pieces(self, length: int) -> list[tuple[Block, slice, Response]]:
+        """The observed rows in runs of at most this length, each with its block and response."""
+        found = []
+        for span in self.spans:
+            response, first = span.block.response, span.observed.start
+            for low in range(0, len(response), length):
+                high = min(low + length, len(response))
+                own = response if len(response) <= length else response.take(slice(low, high))
+                found.append((span.block, slice(first + low, first + high), own))
+        return found
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Block, slice, Response]]:
+        return self.pieces(_PIECE)
 
     def _positions(self, rows: slice) -> slice:
         return slice(self.rows.indptr[rows.start], self.rows.indptr[rows.stop])
@@ -103,7 +123,8 @@ class Likelihood:
 
     def linearise(self, entries: Floats, x: Floats) -> tuple[Floats, Floats]:
         """The rows' Jacobian at x, and their predictors."""
-        eta = self.rows.times(entries, x) + self.offset
+        eta = self.rows.times(entries, x)
+        eta += self.offset
         if self.aggregated:
             entries = entries.copy()
         for span in self.aggregated:
@@ -118,24 +139,24 @@ class Likelihood:
     def total(self, values: Floats, eta: Floats) -> float:
         """log p(y | x, θ). A likelihood with a kink is rounded off, to match its derivatives."""
         total = 0.0
-        for span in self.spans:
-            block = span.block
-            function = smoothed(block.family)
-            total += function(block.response, eta[span.observed], values[block.params]).sum()
+        for block, rows, response in self._pieces:
+            total += self._functions[id(block)](response, eta[rows], values[block.params]).sum()
         return float(total)
 
     def expand(self, values: Floats, eta: Floats, total: float | None = None) -> Expansion:
         """The expansion at these predictors. Pass `total` if it is already known."""
-        gradient, weight, third = np.zeros((3, len(eta)))
-        for span in self.spans:
-            block, rows = span.block, span.observed
-            d1, d2, d3 = block.family.derivatives(block.response, eta[rows], values[block.params])
+        gradient, weight, third = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
+        for block, rows, response in self._pieces:
+            d1, d2, d3 = block.family.derivatives(response, eta[rows], values[block.params])
             gradient[rows], weight[rows], third[rows] = d1, -d2, d3
-            if block.aggregation is not None:
-                weight[rows] += d1 * block.aggregation.bend(eta[rows])
-                shares = block.aggregation.aggregate(eta[span.inner])[1]
-                weight[span.inner] = -d1[block.aggregation.owner] * shares
-                weight[span.inner] *= block.aggregation.bend(eta[span.inner])
+        for span in self.aggregated:
+            aggregation, inner, outer = span.block.aggregation, span.inner, span.observed
+            assert aggregation is not None
+            gradient[inner] = third[inner] = 0.0
+            weight[outer] += gradient[outer] * aggregation.bend(eta[outer])
+            shares = aggregation.aggregate(eta[inner])[1]
+            weight[inner] = -gradient[outer][aggregation.owner] * shares
+            weight[inner] *= aggregation.bend(eta[inner])
         return Expansion(
             self.total(values, eta) if total is None else total, gradient, weight, third
         )

@@ -1,7 +1,9 @@
 """The sparsity pattern of H = Q + AᵀWA, and the maps that scatter values into it."""
 
+import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.sparse as sp
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system import kernels
 from spdegmrf.inference.system.rows import Filled, Rows, index_array
+from spdegmrf.inference.system.shared import Split
 from spdegmrf.model.latent import LatentModel
 from spdegmrf.model.precision import entry_keys
 
@@ -64,15 +67,22 @@ class PatternRows(Rows):
     """Rows with the place in a pattern of each pair of nodes that share one."""
 
     pattern: Pattern
-    pairs: Ints
 
-    @classmethod
-    def of(cls, matrix: sp.csr_array, pattern: Pattern) -> Self:
-        indptr, indices = index_array(matrix.indptr), index_array(matrix.indices)
+    @staticmethod
+    def of(matrix: sp.csr_array, pattern: Pattern, split: Split | None = None) -> "PatternRows":
+        """Given the matrix's `split`, rows that have a site in common share their work."""
+        arrays = pattern.size, index_array(matrix.indptr), index_array(matrix.indices), pattern
+        if split is None:
+            return PatternRows(*arrays)
+        return _SharedRows(*arrays, matrix.data, _Placed(split, pattern))
+
+    @cached_property
+    def pairs(self) -> Ints:
+        pattern, indptr, indices = self.pattern, self.indptr, self.indices
         counts = np.diff(np.concatenate([[0], np.cumsum(indices < pattern.local)])[indptr])
         pairs = np.empty((counts * (counts + 1) // 2).sum(), dtype=np.int64)
         kernels.find_pairs(pattern.colptr, pattern.rowidx, pattern.local, indptr, indices, pairs)
-        return cls(pattern.size, indptr, indices, pattern, pairs)
+        return pairs
 
     @property
     def covered(self) -> bool:
@@ -85,6 +95,65 @@ class PatternRows(Rows):
         kernels.add_gram(
             colptr, local, self.pairs, self.indptr, self.indices, entries, weights, values
         )
+
+    def variances(self, entries: Floats, covariance: Floats) -> Floats:
+        """The diagonal of AΣAᵀ, from Σ on the pattern."""
+        colptr, local = self.pattern.colptr, self.pattern.local
+        return kernels.row_variances(
+            colptr, local, self.pairs, self.indptr, self.indices, entries, covariance
+        )
+
+
+class _Placed:
+    """A split, with the places in a pattern of its sites' pairs and of its covariates' columns."""
+
+    def __init__(self, split: Split, pattern: Pattern) -> None:
+        self.split, self.sites = split, PatternRows.of(split.sites, pattern)
+        nodes = np.arange(pattern.size)[:, None]
+        first, last = np.minimum(nodes, split.columns), np.maximum(nodes, split.columns)
+        self.across = pattern.colptr[first + 1] - pattern.size + last
+
+
+@dataclass(frozen=True)
+class _SharedRows(PatternRows):
+    """The rows of a long table, which are split for the `entries` of their own matrix.
+
+    Other entries, as of a term that θ scales, are split when first seen. They must not then change.
+    """
+
+    entries: Floats
+    placed: _Placed
+    others: dict[int, _Placed] = field(default_factory=dict)
+
+    def _for(self, entries: Floats) -> _Placed:
+        if entries is self.entries:
+            return self.placed
+        if id(entries) not in self.others:
+            split = Split.on(self.matrix(entries), self.placed.split.columns)
+            self.others[id(entries)] = _Placed(split, self.pattern)
+            weakref.finalize(entries, self.others.pop, id(entries), None)
+        return self.others[id(entries)]
+
+    @property
+    def covered(self) -> bool:
+        return self.placed.sites.covered
+
+    def times(self, entries: Floats, x: Floats) -> Floats:
+        return self._for(entries).split.times(x)
+
+    def transposed_times(self, entries: Floats, y: Floats) -> Floats:
+        return self._for(entries).split.transposed_times(y)
+
+    def add_gram(self, entries: Floats, weights: Floats, values: Floats) -> None:
+        placed = self._for(entries)
+        of_sites, across = placed.split.gram(weights)
+        placed.sites.add_gram(placed.split.sites.data, of_sites, values)
+        np.add.at(values, placed.across.ravel(), across.ravel())
+
+    def variances(self, entries: Floats, covariance: Floats) -> Floats:
+        placed = self._for(entries)
+        of_sites = placed.sites.variances(placed.split.sites.data, covariance)
+        return placed.split.variances(of_sites, covariance[placed.across])
 
 
 @dataclass(frozen=True)
@@ -99,10 +168,7 @@ class OnPattern:
 
     def variances(self, rows: Rows, entries: Floats) -> Floats:
         assert isinstance(rows, PatternRows)
-        colptr, local = rows.pattern.colptr, rows.pattern.local
-        return kernels.row_variances(
-            colptr, local, rows.pairs, rows.indptr, rows.indices, entries, self.values
-        )
+        return rows.variances(entries, self.values)
 
     def between(self, first: Filled, second: Filled, i: Ints, j: Ints) -> Floats:
         left, right = ((rows.indptr, rows.indices, entries) for rows, entries in (first, second))
