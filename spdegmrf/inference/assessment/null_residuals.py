@@ -22,7 +22,6 @@ from spdegmrf.inference.posterior import NestedPosterior
 from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.inference.system.likelihood import Span
 from spdegmrf.model.family import is_concave
-from spdegmrf.model.precision import trace_weights
 
 #: The prior is drawn from with the data at this weight, which makes it proper.
 _FAINT = 1e-4
@@ -44,7 +43,7 @@ class NullResiduals:
         prior, posterior: factors of Q + εAᵀWA, and of Q + AᵀWA.
         matrix, weight: A and W, with a row for each copy of a weighted row.
         units: takes v to the block's standardised residuals.
-        precision_slopes: for each θ of a term, the matrix M for which xᵀMx = xᵀ(∂Q/∂θ)x.
+        precisions: for each θ of a term, the system's Q a step above it and a step below.
         noise_slopes: for each θ of a family, ∂(1/w)/∂θ.
         observed: the data's own residuals in this approximation.
     """
@@ -54,7 +53,7 @@ class NullResiduals:
     matrix: sp.csr_array
     weight: Floats
     units: sp.csr_array
-    precision_slopes: list[sp.csc_array]
+    precisions: list[tuple[Floats, Floats]]
     noise_slopes: Floats
     observed: Floats
 
@@ -64,7 +63,11 @@ class NullResiduals:
         v = w * (A @ x) + np.sqrt(w) * rng.standard_normal((len(w), count))
         fitted = self.posterior.solve(A.T @ v)
         v -= w * (A @ fitted)
-        scores = [-0.5 * (fitted * (M @ fitted)).sum(axis=0) for M in self.precision_slopes]
+        times, fields = self.posterior.system.prior_times, np.ascontiguousarray(fitted.T)
+        scores = [
+            [(times(down, x) - times(up, x)) @ x / (4 * _STEP) for x in fields]
+            for up, down in self.precisions
+        ]
         return Replicates(self.units @ v, np.vstack([*scores, 0.5 * self.noise_slopes @ v**2]))
 
 
@@ -104,7 +107,7 @@ def null_residuals(
             system.rows.matrix(entries)[rows],
             w,
             units,
-            list(_precision_slopes(system, point.theta)),
+            list(_stepped_precisions(system, point.theta)),
             -_log_weight_slopes(system, point.theta, fitted.centre)[:, rows] / w,
             units @ (fitted.gradient[rows] * share),
         )
@@ -127,13 +130,12 @@ def _fixed_rng() -> np.random.Generator:
     return np.random.default_rng(0).spawn(1)[0]
 
 
-def _precision_slopes(system: System, theta: Floats) -> Iterator[sp.csc_array]:
-    model, pattern = system.model, system.model.pattern
-    for step in _STEP * np.eye(len(theta)):
-        up, down = (model.precision(model.values(theta + sign * step)) for sign in (1, -1))
-        slope = (up - down) / (2 * _STEP) * trace_weights(pattern)
-        if slope.any():
-            yield sp.csc_array((slope, pattern.indices, pattern.indptr), pattern.shape)
+def _stepped_precisions(system: System, theta: Floats) -> Iterator[tuple[Floats, Floats]]:
+    model = system.model
+    for step, k in zip(_STEP * np.eye(len(theta)), model.free, strict=True):
+        if any(part.params.start <= k < part.params.stop for part in model.components.values()):
+            up, down = (system.precision(model.values(theta + sign * step)) for sign in (1, -1))
+            yield up, down
 
 
 def _log_weight_slopes(system: System, theta: Floats, centre: Floats) -> Floats:

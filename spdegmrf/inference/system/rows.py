@@ -61,7 +61,10 @@ class Covariance(Protocol):
     """Σ, as far as its system keeps it. The rows bring the structure, so it is light to send."""
 
     def diagonal(self) -> Floats:
-        """The variances of the nodes."""
+        """The variances of the nodes, as scales by which to judge a change.
+
+        They may be rough, where a node costs as much as a row. For exact ones, ask for `variances`.
+        """
 
     def variances(self, rows: Rows, entries: Floats) -> Floats:
         """The diagonal of AΣAᵀ, for rows that the system has mapped and covers."""

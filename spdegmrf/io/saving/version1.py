@@ -20,6 +20,7 @@ from spdegmrf.io.saving.posterior import mixture
 from spdegmrf.io.saving.sections import Section
 from spdegmrf.model.assembly import Assembly
 from spdegmrf.model.latent import Projection
+from spdegmrf.model.term import indicator
 
 #: JSON as version 1 wrote it. Whatever a wrong shape raises here is reported as damage.
 Raw: TypeAlias = Any
@@ -218,7 +219,9 @@ def _checks(
         if nested is None:
             yield f"the term {name}", weights @ each, 0.0
             continue
-        own = np.array([point.covariance.diagonal()[nodes] for point in nested.integration.points])
+        units = indicator(nodes, model.size)
+        at = nested.system.rows_of(units), units.data
+        own = np.array([point.covariance.variances(*at) for point in nested.integration.points])
         sd = np.sqrt(weights @ (np.maximum(own, 0) + (each - weights @ each) ** 2))
         share = np.expm1(_WIDENING) if nested.approximation == "propagation" else _OTHER_SOLVER
         spread = np.outer([0, 1], share * sd + _PINNED * sd.max())

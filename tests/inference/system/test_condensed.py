@@ -150,7 +150,10 @@ def test_draws_have_the_covariance(case):
 def test_variances_are_exact_at_nodes_stations_and_new_places(case):
     system, S = case.system, case.covariance
     covariance = pickle.loads(pickle.dumps(case.workspace.covariance()))
-    close(covariance.diagonal(), np.diag(S))
+    units = sp.eye_array(len(S), format="csr")
+    close(covariance.variances(system.rows_of(units), units.data), np.diag(S))
+    ratios = np.sqrt(covariance.diagonal() / np.diag(S))
+    assert np.median(np.abs(np.log(ratios))) < 0.1 and 0.4 < ratios.min() < ratios.max() < 4
     close(covariance.variances(system.rows, case.entries), np.diag(case.A @ S @ case.A.T))
 
     B = case.new_rows()

@@ -137,15 +137,18 @@ class InBlocks:
     traces: Mapping[str, tuple[Floats, ...]]
 
     def diagonal(self) -> Floats:
+        """The functionals' covariance is taken to have the same shape at every time."""
         plain = self.pairs.blocks.plain
         out = np.empty(max(own.stop for own in (*self.nodes.values(), *(p[0] for p in plain))))
         for whole, own in plain:
             out[whole] = self.reduced[own]
         for name, residual in self.residuals.items():
             B, fields = residual.B, out[self.nodes[name]].reshape(len(residual.in_time), -1)
-            fields[:] = np.outer(residual.in_time, residual.in_space)
-            for field, block in zip(fields, self.pairs.own(self.values, name), strict=True):
-                field += np.einsum("ij,ij->i", B @ block, B)
+            own = self.pairs.own(self.values, name)
+            sizes = np.einsum("tii->t", own)
+            typical = np.tensordot(1 / sizes, own, 1) / len(sizes)
+            in_space = np.array([residual.in_space, np.einsum("ij,ij->i", B @ typical, B)])
+            fields[:] = np.column_stack([residual.in_time, sizes]) @ in_space
         return out
 
     def variances(self, rows: Rows, entries: Floats) -> Floats:
