@@ -59,12 +59,12 @@ def check_unseen(term, rows, params, expected):
     """Check the variances and the draws of what rows add from beyond a term's nodes."""
     field, params, A = term.field(), np.asarray(params, dtype=float), term.project(rows)
     prior = unseen_prior(term, field, rows, A.shape[1] - field.size)
-    unseen = Unseen("", A[:, field.size :], prior)
+    unseen = Unseen("", A[:, field.size :], prior, slice(None), slice(None))
     np.testing.assert_allclose(unseen.variances(params), np.diag(expected), rtol=1e-6, atol=1e-7)
     for part, wanted in (
         (unseen, expected),
         (unseen.take(slice(2, None)).trimmed(), expected[2:, 2:]),
     ):
-        draws = part.loadings @ part.draw(np.tile(params, (20_000, 1)), np.random.default_rng(0))
+        draws = part.loadings @ part.draw(np.tile(params, (20_000, 1)), None, np.random.default_rng(0))
         sd = np.sqrt(np.abs(np.diag(wanted)))
         assert (np.abs(np.cov(draws) - wanted) < 0.05 * np.outer(sd, sd) + 1e-6).all()

@@ -78,6 +78,6 @@ class Pilot:
             rows = [system.rows_of(matrix) for matrix in matrices]
         return [
             np.maximum(covariance.variances(each, np.require(matrix.data, float, ("C", "W"))), 0.0)
-            + projection.unseen_variances(system.model, self.values[None])[:, 0]
+            + projection.unseen_variances(self.values[None])[:, 0]
             for each, matrix, projection in zip(rows, matrices, projections, strict=True)
         ]

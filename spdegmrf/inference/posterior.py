@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from spdegmrf._types import Floats
 from spdegmrf.inference.draws import RowShapes, draw_conditional
@@ -79,8 +80,14 @@ class NestedPosterior:
         system = DirectSystem(self.model, self.system.also, self.system.backend)
         return self.on(system), system
 
+    def _typical(self, projection: Projection) -> sp.csr_array:
+        """The rows, with every entry that they have at any θ."""
+        if not projection.regressed:
+            return projection.matrix
+        return projection.at(self.model.values(self.integration.points[0].theta))
+
     def covering(self, projection: Projection) -> Self:
-        matrix, system = projection.matrix, self.system
+        matrix, system = self._typical(projection), self.system
         if not system.can_cover(matrix):
             return self
         step = max(1, _BATCH_ENTRIES // (1 + matrix.nnz // max(matrix.shape[0], 1)) ** 2)
@@ -103,9 +110,15 @@ class NestedPosterior:
         values = self.model.values(np.array([point.theta for point in points]))
         sds, shapes = self._sds_and_shapes(projection, len(points))
         latent = np.array([point.mean for point in points])
-        if projection.scalings:
-            latent *= [projection.node_scales(row) for row in values]
-        means = matrix @ latent.T + projection.offset[:, None]
+        if projection.regressed:
+            means = np.column_stack(
+                [projection.at(v) @ x for v, x in zip(values, latent, strict=True)]
+            )
+        elif projection.scalings:
+            means = matrix @ (latent * [projection.node_scales(row) for row in values]).T
+        else:
+            means = matrix @ latent.T
+        means += projection.offset[:, None]
         follows = np.abs(shapes.correlation) >= LEAST_CORRELATION
         if self.approximation == "propagation":
             sds *= np.where(follows, 1.0, widening(shapes.skewness, shapes.squares))[:, None]
@@ -159,14 +172,14 @@ class NestedPosterior:
         """The sds at the first `count` points, a column for each, and the shapes at the first."""
         points = self.integration.points[:count]
         values = self.model.values(np.array([point.theta for point in points]))
-        if not self.system.can_cover(projection.matrix):
+        if not self.system.can_cover(matrix := self._typical(projection)):
             variances, cumulants = self._by_solves(projection, values)
-        elif (rows := self.system.rows_of(projection.matrix)).covered:
+        elif (rows := self.system.rows_of(matrix)).covered:
             variances, cumulants = self._by_pattern(projection, rows, values)
         else:
             return self.covering(projection)._sds_and_shapes(projection, count)
         if projection.unseen:
-            variances += projection.unseen_variances(self.model, values)
+            variances += projection.unseen_variances(values)
         sds = np.sqrt(np.maximum(variances, 0.0))
         if self._skewness is None:
             return sds, Shapes.gaussian(len(projection))

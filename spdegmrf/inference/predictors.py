@@ -87,7 +87,7 @@ class Predictors:
         if not self.projection.unseen:
             return z
         rng = np.random.default_rng(0) if rng is None else rng
-        return np.concatenate([z, *self.projection.draw_unseen(draws.model, draws.given, rng)])
+        return np.concatenate([z, *self.projection.draw_unseen(draws.given, draws.x, rng)])
 
     def at(self, z: Floats, rows: slice = slice(None)) -> Floats:
         """η, with a row for each of these rows and a column for each of z's."""

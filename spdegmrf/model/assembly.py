@@ -32,7 +32,7 @@ from spdegmrf.model.recording.recorded import as_recorded
 from spdegmrf.model.response import Response
 from spdegmrf.model.term import Deriving, Term
 from spdegmrf.model.traits import Traits
-from spdegmrf.model.unseen import Unseen
+from spdegmrf.model.unseen import Unseen, UnseenPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,7 +248,7 @@ class Assembly:
                     raise
                 if A.shape[1] > field.size:
                     prior = unseen_prior(term, field, rows, A.shape[1] - field.size)
-                    unseen.append(Unseen(use.term, A[:, field.size :], prior).trimmed())
+                    unseen.append(self.unseen(use.term, A[:, field.size :], prior).trimmed())
                     A = A[:, : field.size]
             pieces.append(widened(A, nodes.start, size))
             if use.term in self._measuring:
@@ -280,10 +280,15 @@ class Assembly:
         matrix = widened(sp.csr_array(matrix).sorted_indices(), components[name].nodes.start, size)
         return Projection(matrix, np.zeros(matrix.shape[0]) if offset is None else offset)
 
+    def unseen(self, name: str, loadings: sp.csr_array, prior: UnseenPrior) -> Unseen:
+        """Linear combinations of one term's unseen values."""
+        component = self._structure[0][name]
+        return Unseen(name, loadings, prior, component.nodes, component.params)
+
     def effects(self, name: str) -> tuple[Projection, pd.DataFrame]:
         """The values that a term reports, and their labels."""
         effects = self.terms[name].effects()
-        unseen = () if effects.unseen is None else (Unseen(name, *effects.unseen),)
+        unseen = () if effects.unseen is None else (self.unseen(name, *effects.unseen),)
         return replace(self.on_term(name, effects.matrix), unseen=unseen), effects.labels
 
     def coefficients(self, part: Part) -> Projection:

@@ -30,7 +30,7 @@ class Projection:
     """Linear predictors A(θ)x + offset.
 
     Attributes:
-        matrix: A before any scaling, in canonical CSR form.
+        matrix: A before any scaling or regression of unseen values, in canonical CSR form.
         offset: a constant for each row.
         scalings: how θ enters A.
         unseen: what the rows add from beyond the nodes, for each term that has any such part.
@@ -59,37 +59,68 @@ class Projection:
         """With only the unseen values on which these rows load."""
         return replace(self, unseen=tuple(part.trimmed() for part in self.unseen))
 
-    def unseen_variances(self, model: "LatentModel", values: Floats) -> Floats:
+    def unseen_variances(self, values: Floats) -> Floats:
         """What unseen values add to each row's variance: a column for each row of `values`."""
         total = np.zeros((len(self), len(values)))
         for part in self.unseen:
-            component = model.components[part.term]
-            own = [part.variances(params) for params in values[:, component.params]]
-            total += np.column_stack(own) * self._multiplier(component, values) ** 2
+            own = [part.variances(params) for params in values[:, part.params]]
+            total += np.column_stack(own) * self._multiplier(part, values) ** 2
         return total
 
-    def draw_unseen(
-        self, model: "LatentModel", values: Floats, rng: np.random.Generator
-    ) -> list[Floats]:
-        """For each of `unseen`, its scaled values, with a column for each row of `values`."""
-        components = [model.components[part.term] for part in self.unseen]
-        return [
-            part.draw(values[:, component.params], rng) * self._multiplier(component, values)
-            for part, component in zip(self.unseen, components, strict=True)
-        ]
+    def draw_unseen(self, values: Floats, x: Floats, rng: np.random.Generator) -> list[Floats]:
+        """For each of `unseen`, its scaled values: a column for each row of `values` and of x."""
+        return [part.draw(values, x, rng) * self._multiplier(part, values) for part in self.unseen]
 
-    def _multiplier(self, component: "Component", values: Floats) -> Floats:
+    def _multiplier(self, part: Unseen, values: Floats) -> Floats:
         """What a term is multiplied by, at each row of `values`."""
-        own = [values[:, s.hyper] ** s.power for s in self.scalings if s.nodes == component.nodes]
+        own = [values[:, s.hyper] ** s.power for s in self.scalings if s.nodes == part.nodes]
         return np.prod([np.ones(len(values)), *own], axis=0)
+
+    @property
+    def regressed(self) -> bool:
+        """Whether A has more than `matrix`: the regression of unseen values on the nodes."""
+        return any(part.dependence is not None for part in self.unseen)
+
+    @cached_property
+    def structure(self) -> sp.csr_array:
+        """A matrix with an entry wherever A(θ) has one, in the same order."""
+        if not self.regressed:
+            return self.matrix
+        A = self.matrix
+        total = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), shape=A.shape)
+        for part in self.unseen:
+            if part.dependence is not None:
+                links = abs(part.loadings) @ part.dependence.links
+                total = total + widened(links, part.nodes.start, A.shape[1])
+        return sp.csr_array(total).sorted_indices()
+
+    @cached_property
+    def _keys(self) -> Ints:
+        return _row_keys(self.structure)
 
     def at(self, values: Floats) -> sp.csr_array:
         """A(θ)."""
-        A = self.matrix
-        if not self.scalings:
+        A, data = self.structure, self.matrix.data
+        if self.regressed:
+            data = np.zeros(A.nnz)
+            data[np.searchsorted(self._keys, _row_keys(self.matrix))] = self.matrix.data
+            for part in self.unseen:
+                if part.dependence is not None:
+                    own = part.loadings @ part.dependence.regression(values[part.params])
+                    keys = _row_keys(widened(own, part.nodes.start, A.shape[1]))
+                    data[np.searchsorted(self._keys, keys)] += own.data
+        elif not self.scalings:
             return A
-        data = A.data * self.node_scales(values)[A.indices]
+        if self.scalings:
+            data = data * self.node_scales(values)[A.indices]
         return sp.csr_array((data, A.indices, A.indptr), shape=A.shape)
+
+
+def _row_keys(A: sp.csr_array) -> Ints:
+    """row·width + column for each entry."""
+    return (
+        np.repeat(np.arange(A.shape[0], dtype=np.int64) * A.shape[1], np.diff(A.indptr)) + A.indices
+    )
 
 
 @dataclass(frozen=True)

@@ -172,6 +172,23 @@ class ClosedForm:
         ) if gradient else None
 
 
+class Analytic:
+    """A small precision whose values and log determinant are analytic formulas."""
+
+    def __init__(self, pattern: sp.sparray | Floats, values: Smooth, logdet: Smooth):
+        self.pattern = sp.csc_array(pattern).sorted_indices()
+        self._values, self._logdet = values, ClosedForm(logdet)
+
+    def values(self, params: Floats) -> Floats:
+        return np.asarray(self._values(params), dtype=float)
+
+    def derivatives(self, params: Floats, weights: Floats) -> Floats:
+        return jacobian(self._values, params) @ weights if len(params) else np.empty(0)
+
+    def logdet(self, params: Floats, gradient: bool) -> tuple[float, Floats | None]:
+        return self._logdet(params, gradient)
+
+
 class FactorPool:
     """Factors of matrices with one pattern, analysed on first use and kept for the next."""
 

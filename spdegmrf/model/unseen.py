@@ -1,13 +1,14 @@
 """What new rows may depend on beyond a field's nodes: new levels, and a curve past its ends.
 
 These *unseen* values have mean zero and, given the hyperparameters, are independent of the nodes
-and of the data. So their posterior is their prior, which is added to marginals and to draws.
+and of the data. So their posterior is their prior, which is added to marginals and to draws. Those
+that are `Dependent` have a regression on the nodes as well, whose weights may vary with θ.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeGuard, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,6 +27,25 @@ class UnseenPrior(Protocol):
 
     def take(self, values: Ints) -> Self:
         """The marginal distribution of some values, listed in increasing order."""
+
+
+@runtime_checkable
+class Dependent(UnseenPrior, Protocol):
+    """Unseen values R(params)·x + e, for the term's nodes x. `covariance` and `draw` are e's."""
+
+    @property
+    def links(self) -> sp.csr_array:
+        """A matrix that is positive wherever R can have an entry."""
+
+    def regression(self, params: Floats) -> sp.csr_array:
+        """R."""
+
+    def review(self, params: Floats, weights: Floats) -> None:
+        """Refuse a posterior, given as weighted rows, under which the values are not defined."""
+
+
+def dependent(prior: UnseenPrior) -> TypeGuard[Dependent]:
+    return isinstance(prior, Dependent)
 
 
 @dataclass(frozen=True)
@@ -47,11 +67,21 @@ class IndependentLevels:
 
 @dataclass(frozen=True)
 class Unseen:
-    """The part `loadings @ u` of some rows' predictors, where u are one term's unseen values."""
+    """The part `loadings @ u` of some rows' predictors, where u are one term's unseen values.
+
+    `nodes` and `params` are the term's places in the latent vector and among the hyperparameters.
+    """
 
     term: str
     loadings: sp.csr_array
     prior: UnseenPrior
+    nodes: slice
+    params: slice
+
+    @cached_property
+    def dependence(self) -> Dependent | None:
+        """The prior, if the values depend on the nodes."""
+        return self.prior if dependent(self.prior) and self.prior.links.nnz else None
 
     def take(self, rows: Ints | slice) -> Self:
         return replace(self, loadings=self.loadings[rows])
@@ -82,12 +112,15 @@ class Unseen:
             else np.zeros(products.shape[0])
         )
 
-    def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
-        """u, with a column for each row of `params`."""
+    def draw(self, values: Floats, x: Floats, rng: np.random.Generator) -> Floats:
+        """u, with a column for each row of the hyperparameters' values and of the latent field."""
+        params = values[:, self.params]
         u = np.empty((self.loadings.shape[1], len(params)))
         if len(u):
             distinct, which = np.unique(params, axis=0, return_inverse=True)
             for k, own in enumerate(distinct):
                 draws = np.flatnonzero(which.ravel() == k)
                 u[:, draws] = self.prior.draw(own, len(draws), rng)
+                if self.dependence is not None:
+                    u[:, draws] += self.dependence.regression(own) @ x[draws, self.nodes].T
         return u

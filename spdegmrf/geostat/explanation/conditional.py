@@ -167,7 +167,7 @@ def tables(state: FitState, curves: Sequence[Curve], scale: str = "response") ->
     """Several curves, for which any further covariances are worked out together."""
     if Reporting.of(state, curves[0].part.name or None, scale).measure is not None:
         return [curve.table(state, scale) for curve in curves]
-    matrices = [own.predictors.projection.matrix for curve in curves for own in curve.each]
+    matrices = [own.predictors.projection.structure for curve in curves for own in curve.each]
     stack = sp.csr_array(sp.vstack(matrices, format="csr"))
     posterior = state.posterior.covering(Projection(stack, np.zeros(stack.shape[0])))
     return [curve.table(replace(state, posterior=posterior), scale) for curve in curves]

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from spdegmrf._types import Bools
-from spdegmrf.errors import InputError, listed, unknown
+from spdegmrf.errors import InputError, hushed, listed, unknown
 from spdegmrf.geometry.ids import find_ids
 from spdegmrf.model.assembly import Assembly, Part
 from spdegmrf.model.columns import column, column_name
 from spdegmrf.model.covariates import time_columns
 from spdegmrf.model.family import formulas_of
 from spdegmrf.model.formula.parsing import parse
-from spdegmrf.model.terms.time.calendar import in_order
+from spdegmrf.model.terms.time.calendar import Calendar, in_order
 from spdegmrf.model.traits import Role
 
 #: How a column is read: as a number, as a level, as a position on an axis, or as a time.
@@ -135,12 +135,24 @@ def typed(values: pd.Series, value: object, role: str | None) -> object:
     except (TypeError, ValueError):
         pass
     position = find_ids([str(value)], levels.astype(str))[0]
+    if position < 0 and role in (AXIS, TIME) and _is_time(values, value):
+        return value
     if position < 0:
         raise InputError(
             f"{values.name!r} cannot be held at {value!r}; its values are "
             f"{listed(levels.sort_values(), 12)}."
         )
     return levels[position]
+
+
+def _is_time(values: pd.Series, value: object) -> bool:
+    """Whether a value spells a time as this column does, or is one of its ordered categories."""
+    try:
+        with hushed():
+            Calendar.of(values.dropna()).count(pd.Series([value], name=values.name))
+    except InputError:
+        return False
+    return True
 
 
 def equal_to(values: pd.Series, value: object) -> Bools:

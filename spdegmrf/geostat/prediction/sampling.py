@@ -123,7 +123,7 @@ class Sample:
     ) -> pd.DataFrame:
         """The same draws at any rows, a column for each. The arguments are as in `Fit.predict`.
 
-        Levels that were not in the data are drawn afresh at each call.
+        Levels and times that were not in the fit are drawn afresh at each call.
         """
         reporting = Reporting.of(self._state, likelihood, scale)
         asked, transform = reporting.targets(newdata, terms), reporting.transform

@@ -166,7 +166,7 @@ def _remove_at(
             if B is not None:
                 offset = np.concatenate([projection.offset for projection in further])
                 mean = np.append(mean, B @ (point.mean + move) + offset)
-                unseen = [p.unseen_variances(system.model, fitted.values[None]) for p in further]
+                unseen = [p.unseen_variances(fitted.values[None]) for p in further]
                 variance = variance + np.append(np.zeros(len(rows)), np.vstack(unseen))
             sd = np.sqrt(np.where(variance > 0, variance, np.nan))
             yield mean, sd, own[rows].sum() - log_normaliser, stale

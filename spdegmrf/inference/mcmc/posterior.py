@@ -38,6 +38,7 @@ class SampledPosterior:
         nested_log_marginal_likelihood: log p(y) by the nested approximations, not by the chains.
             NaN if those were not of this model.
         workers: where further work runs.
+        unseen: the rows that it was last made to cover, and their unseen values in every draw.
     """
 
     system: System
@@ -48,6 +49,7 @@ class SampledPosterior:
     convergence: Convergence
     nested_log_marginal_likelihood: float
     workers: Workers
+    unseen: tuple[Projection, list[Floats]] | None = None
 
     @property
     def model(self) -> LatentModel:
@@ -84,10 +86,20 @@ class SampledPosterior:
         return values, np.full(count, 1 / count)
 
     def covering(self, projection: Projection) -> Self:
-        return self
+        """With the unseen values drawn once, if they take no more room than the chains."""
+        size = sum(part.loadings.shape[1] for part in projection.unseen) * len(self.draws)
+        if not 0 < size <= max(_UNSEEN_ENTRIES, self.x.size):
+            return self
+        drawn = projection.draw_unseen(self.draws.given, self.draws.x, np.random.default_rng(0))
+        return replace(self, unseen=(projection, drawn))
 
     def predictors(self, projection: Projection) -> Floats:
         """These rows in every stored draw, with the shape (draws of all chains, rows)."""
+        if self.unseen is not None and _same_unseen(self.unseen[0], projection):
+            eta = Predictors(replace(projection, unseen=())).drawn(self.draws)
+            for part, values in zip(projection.unseen, self.unseen[1], strict=True):
+                eta += (part.loadings @ values).T
+            return eta
         # All unseen values are drawn, unless they are very many, so that batches of rows agree.
         unseen = sum(part.loadings.shape[1] for part in projection.unseen)
         if unseen * len(self.draws) > _UNSEEN_ENTRIES:
@@ -115,6 +127,11 @@ class SampledPosterior:
         if count > stored:
             note(f"The chains hold {stored:,} draws, so some of these {count:,} are repeats.")
         return draws.take(np.resize(rng.permutation(stored), count))
+
+
+def _same_unseen(first: Projection, second: Projection) -> bool:
+    priors = ([id(part.prior) for part in rows.unseen] for rows in (first, second))
+    return first.scalings == second.scalings and next(priors) == next(priors)
 
 
 @dataclass(frozen=True, eq=False)

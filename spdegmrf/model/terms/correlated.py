@@ -27,10 +27,10 @@ from spdegmrf.model.term import (
 from spdegmrf.model.terms.correlations import between
 from spdegmrf.model.terms.regions import repeated_labels
 from spdegmrf.model.terms.spacetime.kronecker import kronecker, unchanged
-from spdegmrf.model.terms.spacetime.new_levels import OverTime
+from spdegmrf.model.terms.spacetime.new_levels import over_time
 from spdegmrf.model.terms.wrapping import require_gaussian
 from spdegmrf.model.traits import Role, Traits
-from spdegmrf.model.unseen import UnseenPrior
+from spdegmrf.model.unseen import Dependent, UnseenPrior, dependent
 
 _MOST_SLOPES = 4
 #: A covariate whose mean is more sds than this from zero has no data near its intercept.
@@ -125,7 +125,11 @@ class Correlated:
 
     def _copied(self, prior: UnseenPrior, size: int) -> UnseenPrior:
         copies, levels = np.divmod(np.arange(self._between.size * size), size)
-        return _Unseen(OverTime(unchanged(self._between), prior, copies, levels), self._ratios)
+        same = sp.eye_array(self._inner.size, format="csr")
+        product = over_time(unchanged(self._between), prior, same, copies, levels)
+        if dependent(product):
+            return _DependentUnseen(product, self._ratios)
+        return _Unseen(product, self._ratios)
 
     def effects(self) -> Effects:
         own, eye = self.term.effects(), sp.eye_array(self._between.size)
@@ -204,7 +208,7 @@ class _Precision:
 
 @dataclass(frozen=True)
 class _Unseen:
-    product: OverTime
+    product: UnseenPrior
     ratios: _Ratios
 
     def covariance(self, params: Floats, i: Ints, j: Ints) -> Floats:
@@ -215,3 +219,18 @@ class _Unseen:
 
     def take(self, values: Ints) -> Self:
         return replace(self, product=self.product.take(values))
+
+
+@dataclass(frozen=True)
+class _DependentUnseen(_Unseen):
+    product: Dependent
+
+    @property
+    def links(self) -> sp.csr_array:
+        return self.product.links
+
+    def regression(self, params: Floats) -> sp.csr_array:
+        return self.product.regression(self.ratios(params))
+
+    def review(self, params: Floats, weights: Floats) -> None:
+        self.product.review(np.array([self.ratios(row) for row in params]), weights)

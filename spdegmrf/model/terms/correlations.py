@@ -15,8 +15,7 @@ from scipy.special import betaln, xlog1py
 
 from spdegmrf._types import Floats
 from spdegmrf.model.hyper import CORRELATION, Hyper, Prior
-from spdegmrf.model.precision import Field
-from spdegmrf.model.terms.spacetime.kronecker import Analytic
+from spdegmrf.model.precision import Analytic, Field
 
 
 def between(

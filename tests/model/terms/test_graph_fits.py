@@ -6,7 +6,7 @@ import pytest
 
 import spdegmrf as sg
 from spdegmrf.model.term import Context
-from spdegmrf.model.terms.spacetime import terms as spacetime
+from spdegmrf.model.terms.spacetime import product as spacetime
 from tests.contracts import prior_covariance
 from tests.graphs import archipelago, grid_graph, squares
 

@@ -29,7 +29,8 @@ def covariance(term, params, rows):
     seen = A[:, : field.size].toarray()
     found = seen @ sg.linalg.cholesky(field.matrix(params)).solve(seen.T)
     if A.shape[1] > field.size:
-        found += np.diag(Unseen("", A[:, field.size :], term.unseen(rows)).variances(params))
+        unseen = Unseen("", A[:, field.size :], term.unseen(rows), slice(None), slice(None))
+        found += np.diag(unseen.variances(params))
     return found
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import spdegmrf as sg
 from spdegmrf.model.term import Context
-from spdegmrf.model.terms.spacetime import terms as spacetime
+from spdegmrf.model.terms.spacetime import product as spacetime
 from tests.contracts import check_field, check_unseen, prior_covariance
 from tests.graphs import archipelago, besag_covariance, squares
 
@@ -101,8 +101,6 @@ def test_a_mesh_term_and_a_term_with_flat_directions(either_way):
 
 
 def test_further_times_are_stated_in_advance():
-    with pytest.raises(sg.InputError, match=r"such as 2006.*times="):
-        prepared(sg.SpaceTime(sg.Besag(GRAPH), "year")).project(panel([2006]))
     term = prepared(sg.SpaceTime(sg.Besag(GRAPH), "year", times=[2006], forecast=2))
     A = term.project(panel([2006, 2012]))
     found = A @ prior_covariance(term.field(), [1, 0.9]) @ A.T

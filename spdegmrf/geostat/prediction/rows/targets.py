@@ -38,12 +38,11 @@ from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries.estimates import output_predictors
 from spdegmrf.geostat.summaries.tables import beside
 from spdegmrf.inference.predictors import Predictors
-from spdegmrf.model.assembly import FIXED, Part
+from spdegmrf.model.assembly import FIXED, Part, blaming
 from spdegmrf.model.columns import column, has_column
 from spdegmrf.model.inspection import unseen_prior
 from spdegmrf.model.latent import Projection
 from spdegmrf.model.terms.iid import IID
-from spdegmrf.model.unseen import Unseen
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,6 +241,11 @@ def _projection(
             total.scalings + one.scalings,
             total.unseen + one.unseen,
         )
+    for own in total.unseen:
+        if own.dependence is not None:
+            values, weights = state.posterior.hyper_marginals()
+            with blaming(own.term):
+                own.dependence.review(values[:, own.params], weights)
     return total
 
 
@@ -267,7 +271,7 @@ def _unnamed_levels(
     )
     own = sp.csr_array((np.ones(len(new)), (new, np.arange(len(new)))), (len(data), len(new)))
     prior = unseen_prior(term, term.field(), data, len(new))
-    return replace(known, unseen=(Unseen(name, own, prior),))
+    return replace(known, unseen=(state.assembly.unseen(name, own, prior),))
 
 
 def _levels_by_place(fitted: pd.DataFrame, data: pd.DataFrame, term: IID) -> Ints:

@@ -1,6 +1,7 @@
 """Fields made from other fields: Kronecker products, and constraints built into a basis."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,33 +9,14 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.model.precision import (
-    ClosedForm,
     Field,
     Kronecker,
     Precision,
-    Smooth,
     entry_keys,
-    jacobian,
     mirrored_entries,
     pattern_of,
 )
-
-
-class Analytic:
-    """A small precision whose values and log determinant are analytic formulas."""
-
-    def __init__(self, pattern: sp.sparray | Floats, values: Smooth, logdet: Smooth):
-        self.pattern = sp.csc_array(pattern).sorted_indices()
-        self._values, self._logdet = values, ClosedForm(logdet)
-
-    def values(self, params: Floats) -> Floats:
-        return np.asarray(self._values(params), dtype=float)
-
-    def derivatives(self, params: Floats, weights: Floats) -> Floats:
-        return jacobian(self._values, params) @ weights if len(params) else np.empty(0)
-
-    def logdet(self, params: Floats, gradient: bool) -> tuple[float, Floats | None]:
-        return self._logdet(params, gradient)
+from spdegmrf.model.terms.time.bridge import solved
 
 
 def kronecker(outer: Field, inner: Field) -> Field:
@@ -45,6 +27,15 @@ def kronecker(outer: Field, inner: Field) -> Field:
     anchors = (np.arange(copies)[:, None] * inner.size + inner.anchors).ravel()
     hypers = (*inner.hypers, *outer.hypers)
     return Field(Kronecker(outer, inner), hypers, constraints, anchors, copies * inner.flat)
+
+
+def row_products(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
+    """The matrix whose row i is left[i] ⊗ right[i]."""
+    outer = left.tocoo()
+    inner = right[outer.row].tocoo()
+    columns = outer.col[inner.row].astype(np.int64) * right.shape[1] + inner.col
+    entries = (outer.data[inner.row] * inner.data, (outer.row[inner.row], columns))
+    return sp.csr_array(entries, shape=(left.shape[0], left.shape[1] * right.shape[1]))
 
 
 class _InBasis:
@@ -82,6 +73,19 @@ class Rebased:
 
     field: Field
     basis: sp.csr_array
+
+    @property
+    def parameters(self) -> int:
+        return len(self.field.hypers)
+
+    @cached_property
+    def _entries(self) -> tuple[Ints, Ints, Ints]:
+        return mirrored_entries(self.field.precision.pattern)
+
+    def among(self, params: Floats, chosen: Ints) -> Floats:
+        """The covariance of some of x, if z is proper and unconstrained."""
+        rows, (i, j, entry) = self.basis[chosen], self._entries
+        return rows @ solved(self.field.precision.values(params)[entry], i, j, rows.toarray().T)
 
 
 def unchanged(field: Field) -> Rebased:

@@ -4,122 +4,45 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from spdegmrf._checks import refuse_limit
-from spdegmrf._types import Ints
 from spdegmrf.errors import InputError, counted, unknown_model
 from spdegmrf.geometry.graph import Graph
 from spdegmrf.geometry.ids import match_ids
 from spdegmrf.model.columns import column
 from spdegmrf.model.hyper import Prior
-from spdegmrf.model.inspection import traits_of, unseen_prior
+from spdegmrf.model.inspection import traits_of
 from spdegmrf.model.precision import Field
 from spdegmrf.model.priors import PCSigma, Uniform
 from spdegmrf.model.term import (
-    NODE_BYTES,
     Context,
     Effects,
     Term,
-    indicator,
     is_term,
     prepared,
-    require_room,
     shorthand,
 )
 from spdegmrf.model.terms.besag import Besag, independent_field
 from spdegmrf.model.terms.iid import IID
-from spdegmrf.model.terms.regions import repeated_labels
-from spdegmrf.model.terms.spacetime.kronecker import Rebased, kronecker, unchanged, unconstrained
-from spdegmrf.model.terms.spacetime.new_levels import OverTime
+from spdegmrf.model.terms.spacetime.kronecker import Rebased, unchanged
+from spdegmrf.model.terms.spacetime.product import Product, When
 from spdegmrf.model.terms.spacetime.times import (
     Times,
-    autoregression,
     centred_walk,
-    constant,
+    independent,
+    placed,
     started_walk,
 )
+from spdegmrf.model.terms.time.correlation import autoregression
 from spdegmrf.model.terms.wrapping import require_gaussian
 from spdegmrf.model.traits import Role, Traits
+from spdegmrf.model.unseen import UnseenPrior
 
-MOST_NODES = 5_000_000
-# Each constraint or anchor costs a solve a factorisation. Beyond this many, a basis is cheaper.
-_MOST_SOLVES = 64
 _MOST_TIMES_OF_ORDER_2 = 120
 _TYPES = {1: "I", 2: "II", 3: "III", 4: "IV"}
-
-
-class _Product:
-    """A spatial term under a field over time. Nodes run through space within each time."""
-
-    def __init__(self, term: Term, space: Field, time: Rebased) -> None:
-        copies, self._term, self._time = time.field.size, term, time
-        if copies * space.size > MOST_NODES:
-            raise InputError(
-                f"{counted(space.size, 'node')} at each of {copies:,} times is over the limit of "
-                f"{MOST_NODES:,} in all; use fewer nodes or coarser times."
-            )
-        what = f"{counted(space.size, 'node')} at each of {copies:,} times"
-        linked = all(part.precision.pattern.nnz > part.size for part in (space, time.field))
-        # The factor fills in once the nodes are linked along two axes.
-        each = 4 * NODE_BYTES if linked or traits_of(term).surface is not None else NODE_BYTES
-        require_room(copies * space.size, what, "Use fewer nodes or coarser times.", each)
-        constraints = 0 if space.constraints is None else space.constraints.shape[0]
-        many = copies * (constraints + len(space.anchors)) > _MOST_SOLVES
-        self._space = unconstrained(space) if many else unchanged(space)
-        self._spatial = space
-
-    def field(self) -> Field:
-        return kronecker(self._time.field, self._space.field)
-
-    def project(self, data: pd.DataFrame, when: Ints) -> sp.csr_array:
-        A, known = sp.csr_array(self._term.project(data)), self._spatial.size
-        seen = _row_products(self._time.basis[when], A[:, :known] @ self._space.basis)
-        if A.shape[1] == known:
-            return seen
-        return sp.hstack([seen, self._new_pairs(A, when)[1]], format="csr")
-
-    def unseen(self, data: pd.DataFrame, when: Ints) -> OverTime:
-        A = sp.csr_array(self._term.project(data))
-        size = A.shape[1] - self._spatial.size
-        times, levels = np.divmod(self._new_pairs(A, when)[0], size)
-        return OverTime(
-            self._time, unseen_prior(self._term, self._spatial, data, size), times, levels
-        )
-
-    def _new_pairs(self, A: sp.csr_array, when: Ints) -> tuple[Ints, sp.csr_array]:
-        """The pairs of a time and an unseen value that rows load on, numbered; and the loadings."""
-        times = indicator(when, self._time.basis.shape[0])
-        every = _row_products(times, A[:, self._spatial.size :])
-        pairs, columns = np.unique(every.indices, return_inverse=True)
-        return pairs, sp.csr_array((every.data, columns, every.indptr), (len(when), len(pairs)))
-
-    def effects(self, times: pd.Index) -> Effects:
-        spatial = self._term.effects()
-        matrix = sp.kron(self._time.basis, spatial.matrix @ self._space.basis, format="csr")
-        effects = Effects(sp.csr_array(matrix), repeated_labels(times, spatial.labels))
-        if spatial.unseen is None:
-            return effects
-        loadings, prior = spatial.unseen
-        when, levels = np.divmod(np.arange(len(times) * loadings.shape[1]), loadings.shape[1])
-        repeated = sp.csr_array(sp.kron(sp.eye_array(len(times)), loadings, format="csr"))
-        return replace(effects, unseen=(repeated, OverTime(self._time, prior, when, levels)))
-
-
-def _row_products(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
-    """The matrix whose row i is left[i] ⊗ right[i]."""
-    outer = left.tocoo()
-    inner = right[outer.row].tocoo()
-    columns = outer.col[inner.row].astype(np.int64) * right.shape[1] + inner.col
-    entries = (outer.data[inner.row] * inner.data, (outer.row[inner.row], columns))
-    return sp.csr_array(entries, shape=(left.shape[0], left.shape[1] * right.shape[1]))
-
-
-def _independent(count: int) -> Rebased:
-    return unchanged(constant(sp.eye_array(count), 0.0))
 
 
 def _copied(space: Term, context: Context, copies: int) -> Term:
@@ -156,9 +79,9 @@ class Replicate:
         return replace(self, space=_copied(self.space, context, copies), levels=levels)
 
     @cached_property
-    def _product(self) -> _Product:
-        time = _independent(len(self._levels))
-        return _Product(self.space, self.space.field(), time)
+    def _product(self) -> Product:
+        time = independent(len(self._levels))
+        return Product(self.space, self.space.field(), time)
 
     def field(self) -> Field:
         return self._product.field()
@@ -167,14 +90,14 @@ class Replicate:
     def _levels(self) -> pd.Index:
         return prepared(self.levels, pd.Index)
 
-    def _locate(self, data: pd.DataFrame) -> Ints:
+    def _locate(self, data: pd.DataFrame) -> When:
         what, among = f"column {self.by!r}", "the replicates (state others in levels= when fitting)"
-        return match_ids(column(data, self.by), self._levels, what=what, among=among)
+        return When(match_ids(column(data, self.by), self._levels, what=what, among=among))
 
     def project(self, data: pd.DataFrame) -> sp.csr_array:
         return self._product.project(data, self._locate(data))
 
-    def unseen(self, data: pd.DataFrame) -> OverTime:
+    def unseen(self, data: pd.DataFrame) -> UnseenPrior:
         return self._product.unseen(data, self._locate(data))
 
     def effects(self) -> Effects:
@@ -202,7 +125,8 @@ class SpaceTime:
     - "rw2": x₂ = x₁ + s·ε₂, and xₜ = 2xₜ₋₁ − xₜ₋₂ + s·εₜ;
     - "iid": xₜ = εₜ.
 
-    Time 1 is the first with a response, and t counts steps, whether or not they have a field.
+    Time 1 is the first with a response, and t counts steps, whether or not they have a field. Any
+    other time can be predicted after the fit, from its distribution given those that have one.
 
     Args:
         space: any term.
@@ -210,8 +134,8 @@ class SpaceTime:
         model: "ar1", "rw1", "rw2" or "iid".
         correlation: the prior for ρ, or its value; by default, uniform.
         change: the prior for s, or its value; by default, P(s > 1) = 0.05.
-        times: further times at which to predict, in the gaps or outside the data.
-        forecast: a number of further steps at which to predict.
+        times: further times at which to report the effects, in the gaps or outside the data.
+        forecast: a number of further steps at which to report them.
     """
 
     space: Term
@@ -245,29 +169,43 @@ class SpaceTime:
         return replace(self, space=space, times=times, correlation=correlation, change=change)
 
     @cached_property
-    def _product(self) -> _Product:
-        space, gaps = self.space.field(), self._times.gaps
-        if self.model == "iid":
-            return _Product(self.space, space, _independent(len(gaps) + 1))
+    def _product(self) -> Product:
+        space = self.space.field()
         name = "correlation" if self.model == "ar1" else "change"
         while name in (hyper.name for hyper in space.hypers):
             name = f"time_{name}"
+        return Product(self.space, space, self._over(self._times, name))
+
+    def _over(self, times: Times, name: str = "time") -> Rebased:
+        """The field over these times, whose parameter has this name."""
+        if self.model == "iid":
+            return independent(len(times.nodes))
         if self.model == "ar1":
-            assert self.correlation is not None
-            time = autoregression(gaps, name, self.correlation)
-        else:
-            assert self.change is not None
-            time = started_walk(self._times, int(self.model[-1]), name, self.change)
-        return _Product(self.space, space, unchanged(time))
+            # Over further times only the precision is used, and those may rule out the prior.
+            prior = self.correlation if times is self._times else 0.5
+            assert prior is not None
+            return unchanged(autoregression(times.gaps, name, prior))
+        assert self.change is not None
+        return unchanged(started_walk(times, int(self.model[-1]), name, self.change))
+
+    def _when(self, data: pd.DataFrame, noted: bool = False) -> When:
+        when = placed(self._times, data, self._over, noted, whole_steps=self.model == "ar1")
+        in_strides = self._times.core is None and (self._times.gaps != 1).any()
+        if when.new and self.model == "rw2" and in_strides:
+            raise InputError(
+                f"These rows have a {self.time!r} that was not fitted. In a file of format 1 the "
+                "walk crosses each gap in one stride, and has no other times; fit the model again."
+            )
+        return when
 
     def field(self) -> Field:
         return self._product.field()
 
     def project(self, data: pd.DataFrame) -> sp.csr_array:
-        return self._product.project(data, self._times.locate(data))
+        return self._product.project(data, self._when(data, noted=True))
 
-    def unseen(self, data: pd.DataFrame) -> OverTime:
-        return self._product.unseen(data, self._times.locate(data))
+    def unseen(self, data: pd.DataFrame) -> UnseenPrior:
+        return self._product.unseen(data, self._when(data))
 
     def effects(self) -> Effects:
         return self._product.effects(self._times.labels)
@@ -343,25 +281,29 @@ class Interaction:
         return replace(self, space=space, type=kind, times=times)
 
     @cached_property
-    def _product(self) -> _Product:
+    def _product(self) -> Product:
         if self.type in (1, 2) and isinstance(self.space, Besag):
             space = independent_field(prepared(self.space.graph, Graph), self.space.sigma)
         else:
             space = self.space.field()
+        return Product(self.space, space, self._over(self._times))
+
+    def _over(self, times: Times) -> Rebased:
         if self.type in (1, 3):
-            time = _independent(len(self._times.nodes))
-            return _Product(self.space, space, time)
-        walk = centred_walk(self._times, self.order)
-        return _Product(self.space, space, walk)
+            return independent(len(times.nodes))
+        return centred_walk(times, self.order)
+
+    def _when(self, data: pd.DataFrame, noted: bool = False) -> When:
+        return placed(self._times, data, self._over, noted)
 
     def field(self) -> Field:
         return self._product.field()
 
     def project(self, data: pd.DataFrame) -> sp.csr_array:
-        return self._product.project(data, self._times.locate(data))
+        return self._product.project(data, self._when(data, noted=True))
 
-    def unseen(self, data: pd.DataFrame) -> OverTime:
-        return self._product.unseen(data, self._times.locate(data))
+    def unseen(self, data: pd.DataFrame) -> UnseenPrior:
+        return self._product.unseen(data, self._when(data))
 
     def effects(self) -> Effects:
         return self._product.effects(self._times.labels)

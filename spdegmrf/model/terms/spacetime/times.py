@@ -1,31 +1,35 @@
 """The times of a space-time term, and the precisions that link them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from spdegmrf._checks import refuse_rows
 from spdegmrf._types import Floats, Ints
-from spdegmrf.errors import InputError, counted
+from spdegmrf.errors import InputError, counted, listed, note
 from spdegmrf.gmrf import structures, walks
 from spdegmrf.model.columns import column
-from spdegmrf.model.hyper import CORRELATION, SHARE, Hyper, Prior
+from spdegmrf.model.hyper import Prior
 from spdegmrf.model.precision import ClosedForm, Field, WeightedSum
 from spdegmrf.model.term import Context, sigma_hyper
-from spdegmrf.model.terms.spacetime.kronecker import Analytic, Rebased
+from spdegmrf.model.terms.spacetime.kronecker import Rebased, unchanged
+from spdegmrf.model.terms.spacetime.product import When
+from spdegmrf.model.terms.time.bridge import Bridge, FractionalSteps, Review, require_few
 from spdegmrf.model.terms.time.calendar import Calendar
 from spdegmrf.model.terms.time.nodes import check_forecast, distinct_values
 
 MOST_TIMES = 5_000
+#: Times that differ by less than this share of a step are one.
+_SAME = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """The times that have a field. Those in between have none, and cost nothing.
+    """The times that have a field. Others have none, and cost nothing until predicted.
 
     Attributes:
         index: the column.
@@ -99,16 +103,15 @@ class Times:
     def labels(self) -> pd.Index:
         return self.calendar.labels(self.nodes, self.index)
 
-    def locate(self, data: pd.DataFrame) -> Ints:
-        """The position of each row's time."""
+    def locate(self, data: pd.DataFrame) -> tuple[Ints, Floats]:
+        """The position of each row's time among the nodes and then the new times; and those."""
         t = self.calendar.count(column(data, self.index))
-        nearest = _nearest(self.nodes, t)
-        absent = np.abs(t - self.nodes[nearest]) > 1e-6 * self.step
-        if absent.any():
-            problem = f"a {self.index!r} that has no field, such as {self._show(t[absent][0])}"
-            cure = "state such times when fitting, with times=[...] or forecast=STEPS"
-            refuse_rows(data.index, absent, problem, cure)
-        return nearest
+        positions = _nearest(self.nodes, t)
+        absent = np.abs(t - self.nodes[positions]) > _SAME * self.step
+        new = np.unique(t[absent])
+        new = new[np.diff(new, prepend=-np.inf) > _SAME * self.step]
+        positions[absent] = len(self.nodes) + _nearest(new, t[absent])
+        return positions, new
 
     def describe(self) -> str:
         unit = f" {self.calendar.unit}{'s' * (self.step != 1)}" if self.calendar.dated else ""
@@ -119,6 +122,54 @@ class Times:
 
     def _show(self, t: float) -> str:
         return self.calendar.show(t)
+
+
+def placed(
+    times: Times,
+    data: pd.DataFrame,
+    over: Callable[[Times], Rebased],
+    noted: bool,
+    whole_steps: bool = False,
+) -> When:
+    """Where rows lie in time.
+
+    Args:
+        times: the fitted times.
+        data: the rows.
+        over: the field over any times. More times must leave it as it is at the others.
+        noted: whether to say so if some times are new.
+        whole_steps: whether a negative last parameter leaves it undefined between steps.
+    """
+    positions, new = times.locate(data)
+    if not len(new):
+        return When(positions)
+    require_few(len(new), times.index)
+    if noted:
+        rows = counted(int((positions >= len(times.nodes)).sum()), "row or cell", "rows or cells")
+        note(
+            f"For {rows}, {times.index!r} is not among the fitted times "
+            f"({listed([times.calendar.show(t) for t in new[:7]])}). The field there follows "
+            "from its model in time, and is less certain the further it is from them."
+        )
+    steps, review = (new - times.nodes[0]) / times.step, None
+    if whole_steps and len(between := new[np.abs(steps - np.rint(steps)) > _SAME]):
+        review = FractionalSteps(times.index, times.calendar.show(between[0]))
+    return When(positions, len(new), partial(_extended, times, new, over, review))
+
+
+def _extended(
+    times: Times, new: Floats, over: Callable[[Times], Rebased], review: Review | None
+) -> tuple[Rebased, Bridge]:
+    """The field over the fitted times and then the new, and the bridge from those to these.
+
+    In any basis each new time brings one node of its own, on which no fitted time loads.
+    """
+    nodes = np.union1d(times.nodes, new)
+    fitted, added = np.searchsorted(nodes, times.nodes), np.searchsorted(nodes, new)
+    whole = over(replace(times, nodes=nodes, core=fitted[times.observed]))
+    known = np.flatnonzero(abs(whole.basis[fitted]).sum(axis=0))
+    bridge = Bridge(whole.field, known, whole.basis[added], review=review)
+    return replace(whole, basis=whole.basis[np.append(fitted, added)]), bridge
 
 
 def _nearest(nodes: Floats, t: Floats) -> Ints:
@@ -136,28 +187,8 @@ def constant(matrix: sp.sparray, logdet: float) -> Field:
     return Field(WeightedSum([matrix], lambda p: [1.0], ClosedForm(lambda p: logdet)))
 
 
-def autoregression(gaps: Floats, name: str, prior: Prior | float) -> Field:
-    """Unit variance and correlation ρ^|s − t|; ρ may be negative if all gaps are whole steps."""
-    whole = bool((gaps == np.rint(gaps)).all())
-
-    def links(p: Floats) -> Floats:
-        if p[0] == 0:
-            return np.zeros(len(gaps))
-        if p[0].real > 0:
-            return p[0] ** gaps
-        return (-1.0) ** gaps * (-p[0]) ** gaps
-
-    def values(p: Floats) -> Floats:
-        r = links(p)
-        excess = r**2 / (1 - r**2)
-        diagonal = 1 + np.append(excess, 0) + np.append(0, excess)
-        return np.column_stack([diagonal, np.append(-r / (1 - r**2), 0)]).ravel()[:-1]
-
-    count = len(gaps) + 1
-    pattern = sp.eye_array(count) + sp.eye_array(count, k=-1)
-    precision = Analytic(pattern, values, lambda p: -np.log(1 - links(p) ** 2).sum())
-    start = 0.5 ** (1 / np.median(gaps))
-    return Field(precision, (Hyper(name, prior, start, CORRELATION if whole else SHARE),))
+def independent(count: int) -> Rebased:
+    return unchanged(constant(sp.eye_array(count), 0.0))
 
 
 def started_walk(times: Times, order: int, name: str, prior: Prior | float) -> Field:

@@ -122,15 +122,17 @@ class Axis:
                 "Its uncertainty grows with the distance."
             )
 
-    def match(self, data: pd.DataFrame) -> sp.csr_array:
-        """The row's own node, for a process that has no values between its steps."""
-        places = self.locate(data)
-        problem = f"{self.index!r} outside the term's nodes, which run {self.span()}"
-        cure = "fit with forecast=STEPS in the term, or with those rows and their response empty"
-        refuse_rows(data.index, places.beyond != 0, problem, cure)
-        problem = f"{self.index!r} between two of the term's equal steps"
-        refuse_rows(data.index, np.abs(places.share - 0.5) < 0.45, problem, "round it to a step")
-        return indicator(places.left + (places.share > 0.5), self.size)
+    def in_steps(self, data: pd.DataFrame, whole: bool) -> Floats:
+        """Each row's time in equal steps from the first node, rounded if it is near a step.
+
+        A process that is `whole` has no values between its steps.
+        """
+        steps = (self.locate(data).values - self.nodes[0]) * ((self.size - 1) / np.ptp(self.nodes))
+        between = np.abs(steps - np.rint(steps)) > 0.05
+        if whole:
+            problem = f"{self.index!r} between two of the term's equal steps"
+            refuse_rows(data.index, between, problem, "round it to a step")
+        return np.where(between, steps, np.rint(steps))
 
     def effects(self, stride: int = 1) -> Effects:
         """The value at each node, which is every `stride`-th element of the field."""

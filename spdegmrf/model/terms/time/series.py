@@ -14,15 +14,18 @@ from spdegmrf._checks import refuse_limit, whole_number
 from spdegmrf._types import Floats
 from spdegmrf.errors import InputError
 from spdegmrf.gmrf import structures
-from spdegmrf.gmrf.scaling import multiplied, scaled
+from spdegmrf.gmrf.scaling import Scaled, multiplied, scaled
 from spdegmrf.gmrf.trends import Trend
 from spdegmrf.model.hyper import CORRELATION, Hyper, Prior
-from spdegmrf.model.precision import ClosedForm, Field, WeightedSum
+from spdegmrf.model.precision import Analytic, ClosedForm, Field, WeightedSum
 from spdegmrf.model.priors import Uniform
 from spdegmrf.model.term import Context, Effects, prepared, require_room, shorthand, sigma_hyper
 from spdegmrf.model.terms.intrinsic import intrinsic_effects, intrinsic_field, intrinsic_rows
 from spdegmrf.model.terms.time.axis import Axis, Nodes
+from spdegmrf.model.terms.time.bridge import Bridged, FractionalSteps
+from spdegmrf.model.terms.time.correlation import autoregression
 from spdegmrf.model.terms.time.nodes import step_axis
+from spdegmrf.model.terms.time.steps import bridged, every_step, new_steps, step_rows
 from spdegmrf.model.traits import Role, Traits
 
 _MOST_LAGS = 24
@@ -75,7 +78,7 @@ class AR1:
         sigma: the prior for the marginal standard deviation σ, or its value.
         correlation: the prior for ρ, or its value; by default, uniform from −1 to 1.
         nodes: the time points, in place of the default.
-        forecast: a number of further steps at which to predict.
+        forecast: a number of further steps at which to report the effect.
     """
 
     index: str
@@ -113,7 +116,23 @@ class AR1:
         return Field(_autoregression(self._axis.size, 1), hypers)
 
     def project(self, data: pd.DataFrame) -> sp.csr_array:
-        return self._axis.match(data)
+        return step_rows(self._axis, data, whole=False)
+
+    def unseen(self, data: pd.DataFrame) -> Bridged:
+        axis = self._axis
+        new = new_steps(axis, axis.in_steps(data, whole=False))
+        every = np.union1d(np.arange(axis.size), new)
+        unit = autoregression(np.diff(every), "correlation", 0.5).precision
+        precision = Analytic(
+            unit.pattern,
+            lambda p: unit.values(p[1:]) / p[0] ** 2,
+            lambda p: unit.logdet(p[1:], False)[0] - 2 * len(every) * np.log(p[0]),
+        )
+        review = None
+        if len(between := new[new != np.rint(new)]):
+            example = axis.show(axis.nodes[0] + between[0] * axis.steps[0])
+            review = FractionalSteps(self.index, example)
+        return bridged(replace(self.field(), precision=precision), axis, every, new, None, review)
 
     def effects(self) -> Effects:
         return self._axis.effects()
@@ -139,7 +158,7 @@ class AR:
         sigma: the prior for the marginal standard deviation, or its value.
         partial: a prior or a value for each lag, or one for all; by default, uniform.
         nodes: the time points, in place of the default.
-        forecast: a number of further steps at which to predict.
+        forecast: a number of further steps at which to report the effect.
     """
 
     index: str
@@ -192,7 +211,12 @@ class AR:
         return Field(precision, (sigma_hyper(self.sigma), *partial))
 
     def project(self, data: pd.DataFrame) -> sp.csr_array:
-        return self._axis.match(data)
+        return step_rows(self._axis, data, whole=True)
+
+    def unseen(self, data: pd.DataFrame) -> Bridged:
+        every, new = every_step(self._axis, data)
+        longer = replace(self.field(), precision=_autoregression(len(every), self.order))
+        return bridged(longer, self._axis, every, new)
 
     def effects(self) -> Effects:
         return self._axis.effects()
@@ -217,7 +241,7 @@ class Seasonal:
         period: the number of steps in a cycle, such as 12 for months.
         sigma: the prior for σ, or its value.
         nodes: the time points, in place of the default.
-        forecast: a number of further steps at which to predict.
+        forecast: a number of further steps at which to report the effect.
     """
 
     index: str
@@ -252,17 +276,31 @@ class Seasonal:
         seasons = np.arange(self._axis.size) % self.period
         return Trend.of(patterns[seasons], np.arange(self.period - 1))
 
-    def field(self) -> Field:
+    @cached_property
+    def _scaled(self) -> Scaled:
         assert self.period is not None
         vectors, core = self._trend.vectors, self._axis.core
         whole = scaled(structures.seasonal(self._axis.size, self.period), vectors)
         if core is not None and len(core) < self._axis.size:
             own = scaled(structures.seasonal(len(core), self.period), vectors[core])
             whole = multiplied(whole, own.structure[0, 0] / whole.structure[0, 0])
-        return intrinsic_field(whole, self.sigma, self._trend)
+        return whole
+
+    def field(self) -> Field:
+        return intrinsic_field(self._scaled, self.sigma, self._trend)
 
     def project(self, data: pd.DataFrame) -> sp.csr_array:
-        return intrinsic_rows(self._axis.match(data), self._trend)
+        A, size = step_rows(self._axis, data, whole=True), self._axis.size
+        seen = intrinsic_rows(A[:, :size], self._trend)
+        return seen if A.shape[1] == size else sp.hstack([seen, A[:, size:]], format="csr")
+
+    def unseen(self, data: pd.DataFrame) -> Bridged:
+        assert self.period is not None
+        every, new = every_step(self._axis, data)
+        R, rate = structures.seasonal(len(every), self.period), self._scaled.structure[0, 0]
+        precision = WeightedSum([R * (rate / R[0, 0])], lambda p: [p[0] ** -2])
+        longer = Field(precision, (sigma_hyper(self.sigma),))
+        return bridged(longer, self._axis, every, new, self._trend.T)
 
     def effects(self) -> Effects:
         return intrinsic_effects(self._axis.effects(), self._trend)
