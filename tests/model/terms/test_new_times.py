@@ -94,7 +94,10 @@ def test_weights_follow_the_correlation_at_each_point_of_the_design():
     wanted = {"mean": mean, "sd": np.sqrt(second - mean**2)}
     assert_same(fit.predict(rows), wanted, 0.04)
     chains = fitted(
-        sg.SpaceTime(besag(), "year"), formula="y ~ 0", method="mcmc", mcmc=sg.MCMC(2, 500, 100)
+        sg.SpaceTime(besag(), "year"),
+        formula="y ~ 0",
+        method="mcmc",
+        mcmc=sg.MCMC(chains=2, draws=500, warmup=100),
     )
     assert_same(chains.predict(rows), wanted, 0.25)
 
