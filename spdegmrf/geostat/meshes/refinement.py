@@ -6,19 +6,18 @@ last is on the mesh that is kept, and the fit carries on from it. If the fit the
 elsewhere, refinement goes on from there.
 """
 
-import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from spdegmrf.errors import ConvergenceError, Remarks, figure, option, silently, warn
+from spdegmrf.errors import ConvergenceError, Remarks, silently, warn
 from spdegmrf.fem.reconstruction import spacing
 from spdegmrf.geometry.mesh.grading import Grading
 from spdegmrf.geostat.meshes.error import indicators
+from spdegmrf.geostat.meshes.limits import Budget, is_costly
 from spdegmrf.geostat.meshes.planning import Assessment
 from spdegmrf.inference.hyper.mode import Mode
 from spdegmrf.inference.latent.conditional import Conditional
@@ -32,16 +31,6 @@ from spdegmrf.model.preparation import Draft
 
 #: Two or three passes are usual. More are needed when each shows a shorter range than the last.
 _MOST_PASSES = 6
-#: Unless `max_vertices` says otherwise, a mesh is refined up to this many operations for one
-#: factorisation, which take about a second, and to this many vertices. Over several times, where
-#: even a modest mesh costs that much, it may have this many.
-_MOST_FLOPS, _MOST_VERTICES, _MOST_FLOPS_OVER_TIME = 2e10, 200_000, 4.5e10
-#: If the mesh that would do has over this many times those vertices, the fit must be warned of
-#: anyway. It then stops at fewer operations, and leaves it to the user to ask for more.
-_OUT_OF_REACH, _QUICK_FLOPS = 2.0, 5e9
-#: A factorisation takes about this many operations, times the vertices to the power 1.5 and the
-#: cube of the number of coupled fields, as measured with one.
-_FLOPS_OF_A_VERTEX = 1500.0
 #: Beside a field that a limit holds back, one with under this share of its error is fine enough.
 _NEGLIGIBLE = 0.3
 #: A mesh with fewer than this many times the vertices of the last is not worth another pass;
@@ -119,7 +108,7 @@ class Refinement:
     @property
     def rough(self) -> bool:
         """Whether a large mesh, stopped by a limit, still moves θ by far more than its sd."""
-        if self._last is None or self._last.pilot.system.cost.factor < _QUICK_FLOPS / 5:
+        if self._last is None or not is_costly(self._last.pilot.system):
             return False
         return any(error.limit and error.hyper > _SWAMPED for error in self.errors or ())
 
@@ -172,12 +161,13 @@ def _next_plans(
     """Plans for the terms that need a better mesh, and the limit that each field has met."""
     plans: dict[str, list[MeshPlan]] = {name: [] for name in draft.open_meshes}
     limits, finer, moved, held = {}, dict[str, float](), set(), 0.0
+    budget = Budget(last.pilot.system)
     for k, assessment in enumerate(last.assessments):
         name, field = assessment.indicators[0].name, assessment.indicators[0].field
         if name not in plans:
             continue
         surface, mesh = draft.open_meshes[name], field.mesh
-        shortest, most, enough, limits[k] = _limits(assessment, last.pilot.system)
+        shortest, most, enough, limits[k] = budget.limits(assessment)
         # A coast is cut to one length of edge, so the triangles beside it cannot be halved.
         even = mesh.land is not None or surface.margin == 0
         grading = assessment.grading(shortest, most, even)
@@ -194,40 +184,3 @@ def _next_plans(
         plans[name].append(MeshPlan(grading, assessment.margin, field.alpha))
     moved |= {name for name, error in finer.items() if error > _NEGLIGIBLE * held}
     return {name: tuple(plans[name]) for name in plans if name in moved}, limits
-
-
-def _limits(assessment: Assessment, system: System) -> tuple[float, float, bool, str]:
-    """A field's shortest edge and most vertices, whether they suffice, and the tighter limit."""
-    field = assessment.indicators[0].field
-    shortest, why = assessment.shortest_edge, "the precision of the arithmetic"
-    for indicator in assessment.indicators:
-        if indicator.probes.part.layout.cell is not None:
-            sites = indicator.probes.sites
-            cell = float(np.median(cKDTree(sites).query(sites, [2])[0]))
-            if cell > shortest:
-                shortest, why = cell, f"the integration cells (set a smaller {option('cell')})"
-    wanted = assessment.grading(shortest, math.inf, False).vertices
-    if (edge := assessment.error.edge) > shortest:
-        further = option("max_edge", figure(edge / 2))
-        why = f"the little that predictions would gain (to go further, set {further})"
-    most: float | None = field.max_vertices
-    if most is None:
-        over_time = assessment.indicators[0].layers > field.summands
-        most = _affordable(assessment, system, _MOST_FLOPS_OVER_TIME if over_time else _MOST_FLOPS)
-        if wanted > _OUT_OF_REACH * most:
-            most = _affordable(assessment, system, _QUICK_FLOPS)
-    if wanted > most:
-        reached = max(most, field.mesh.size)
-        why = f"the limit of about {reached:,.0f} vertices (raise {option('max_vertices')})"
-    return shortest, most, wanted <= most, why
-
-
-def _affordable(assessment: Assessment, system: System, flops: float) -> float:
-    """The vertices that would cost so many operations, by the more hopeful of two cautious rules.
-
-    The present cost may grow as their square, over time; or it may be mostly that of the places.
-    """
-    first = assessment.indicators[0]
-    from_present = first.field.mesh.size * math.sqrt(flops / system.cost.factor)
-    alone = (flops / (_FLOPS_OF_A_VERTEX * first.layers**3)) ** (2 / 3)
-    return min(max(from_present, alone), _MOST_VERTICES)

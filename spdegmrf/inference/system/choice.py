@@ -23,13 +23,18 @@ def choose_system(
     fields = (part.field for part in model.components.values())
     if sum(f.size for f in fields if isinstance(f.precision, Kronecker)) < _FEW_NODES:
         return DirectSystem(model, also, backend)
-    return min(exact_offers(model, also, backend), key=lambda offer: offer.work).build()
+    return min(offers(model, also, backend), key=lambda offer: offer.work).build()
+
+
+def offers(model: LatentModel, also: tuple[sp.csr_array, ...], backend: Backend) -> list[Offer]:
+    """Those of every solver that can take a model with a product over time."""
+    return exact_offers(model, also, backend)
 
 
 def exact_offers(
     model: LatentModel, also: tuple[sp.csr_array, ...], backend: Backend
 ) -> list[Offer]:
     """Those of the solvers that are exact to rounding."""
-    direct = Offer(direct_work(model), partial(DirectSystem, model, also, backend))
+    direct = Offer(direct_work(model), partial(DirectSystem, model, also, backend), growth=2.0)
     condensed = condensed_offer(model, also, backend)
     return [direct] if condensed is None else [direct, condensed]

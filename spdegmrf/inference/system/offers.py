@@ -31,10 +31,12 @@ class Offer:
         work: the operations in one evaluation of θ, at about 10¹⁰ a second. The pass over the rows,
             which is the same for every solver, is left out.
         build: makes its system.
+        growth: the power of the number of nodes in space by which that work grows, at most.
     """
 
     work: float
     build: Callable[[], System]
+    growth: float = 1.5
 
 
 class Fill(NamedTuple):

@@ -78,6 +78,12 @@ class Plan:
             total += _AN_ENTRY * (T + m) * entries + 2.0 * n * m * (m + 4 * T) + _A_TERM
         return total
 
+    @property
+    def growth(self) -> float:
+        """As in an `Offer`. Where places share their nodes, a finer mesh has more functionals."""
+        apart = all(own.span >= own.places.shape[0] - 1 for own in self.products.values())
+        return 1.1 if apart else 3.0
+
 
 def products(matrix: sp.csr_array, term: Separable) -> Products | None:
     """A term's part of some rows, if each of them is at one place and a few times."""

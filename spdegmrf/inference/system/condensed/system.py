@@ -173,7 +173,9 @@ def condensed_offer(
     model: LatentModel, also: tuple[sp.csr_array, ...], backend: Backend
 ) -> Offer | None:
     plan = Plan.of(model, also)
-    return plan and Offer(plan.work, partial(CondensedSystem, model, also, backend, plan))
+    return plan and Offer(
+        plan.work, partial(CondensedSystem, model, also, backend, plan), plan.growth
+    )
 
 
 def _add_slopes(
