@@ -1,15 +1,16 @@
 """Warnings that only a finished fit can give."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from spdegmrf._types import Floats
 from spdegmrf.errors import listed, note, option, silently, warn
 from spdegmrf.geostat.assessment.diagnostics import problems
 from spdegmrf.geostat.meshes.second_scale import review_scales
 from spdegmrf.geostat.state import FitState
-from spdegmrf.geostat.summaries.estimates import hyper_table
+from spdegmrf.geostat.summaries.estimates import hyper_columns
 from spdegmrf.inference.contract import Posterior
 from spdegmrf.inference.marginals.tails import long_tailed
 from spdegmrf.inference.predictors import weighted_sums
@@ -21,16 +22,18 @@ from spdegmrf.model.latent import Aggregation, Projection
 _MOST_HIDDEN = 0.35
 
 
-def _note_tails(table: pd.DataFrame) -> None:
+def _note_tails(names: list[str], table: dict[str, Floats]) -> None:
     infinite = np.isinf(table["sd"])
     if infinite.any():
         note(
-            f"The data do not bound {listed(table.index[infinite])} from above. A mean or sd shown "
+            f"The data do not bound {listed(list(compress(names, infinite)))} from above. A mean or sd shown "
             "as inf does not exist: read the quantiles."
         )
     long = ~infinite & long_tailed(table["sd"], table["q0.975"] - table["q0.025"])
     if long.any():
-        note(f"Long tail in {listed(table.index[long])}: read the quantiles, not the mean and sd.")
+        note(
+            f"Long tail in {listed(list(compress(names, long)))}: read the quantiles, not the mean and sd."
+        )
 
 
 def review(state: FitState) -> None:
@@ -49,9 +52,10 @@ def review(state: FitState) -> None:
             nodes = Projection(assembly.on_coefficients(part, np.eye(count)), np.zeros(count))
             spread = part.layout.family.location_scale(part.layout.response)[1]
             part.coefficients.review(state.posterior.marginals(nodes).sd, spread, part.prefix)
-    table = hyper_table(state)
-    _note_tails(table)
-    medians: dict[str, Any] = {h.name: h.prior for h in model.hypers} | dict(table["q0.5"])
+    names, table = hyper_columns(state)
+    _note_tails(names, table)
+    medians: dict[str, Any] = {h.name: h.prior for h in model.hypers}
+    medians.update(zip(names, table["q0.5"], strict=True))
     for name, term in assembly.terms.items():
         own = {h.name: medians[f"{name}.{h.name}"] for h in model.components[name].field.hypers}
         if np.isfinite(list(own.values())).all():

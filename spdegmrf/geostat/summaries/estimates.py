@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from spdegmrf._types import Floats
 from spdegmrf.errors import InputError, unknown
 from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries.tables import beside, stacked, summary_columns
@@ -65,10 +66,16 @@ def hyper_table(state: FitState) -> pd.DataFrame:
 
     A mean or an sd that does not exist is inf.
     """
+    names, columns = hyper_columns(state)
+    return stacked([columns], names)
+
+
+def hyper_columns(state: FitState) -> tuple[list[str], dict[str, Floats]]:
+    """That table's names and columns."""
     names, found = hyper_marginals(state.assembly, state.posterior)
     free = {hyper.name: hyper for hyper in state.posterior.model.free_hypers}
     mean, sd = tails.moments(found, [free.get(name) for name in names])
-    return stacked([summary_columns(found) | {"mean": mean, "sd": sd}], names)
+    return names, summary_columns(found) | {"mean": mean, "sd": sd}
 
 
 def predictor_table(state: FitState) -> pd.DataFrame:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from spdegmrf._types import Floats, Ints
-from spdegmrf.linalg.jit import kernel
+from spdegmrf.inference.marginals.mixture_quantiles import solve_quantiles
 
 #: An exponential's skewness, which is the most that a log-concave density can have.
 MOST_SKEWED = 2.0
@@ -25,59 +25,7 @@ _TAIL = 4.0
 _SYMMETRIC, _NO_SD = 1e-7, 1e-100
 #: Gauss–Hermite nodes for a function such as exp: at least, more for each unit of sd, and at most.
 _LEAST_NODES, _NODES_AN_SD, _MOST_NODES = 7, 10, 80
-#: A quantile's search takes at most this many steps, of at most this many sds.
-_MAX_STEPS, _LONGEST_STEP = 100, 2.0
-#: Halley's correction to Newton's step is used while it is below this share of the step. The next
-#: error is about step³, so a correction and a step (in sds) below these end the search at 10⁻⁵.
-_HALLEY, _LAST_CORRECTION, _LAST_STEP = 0.5, 0.05, 0.025
-_ROOT_TWO_PI, _ROOT_TWO = math.sqrt(2 * math.pi), math.sqrt(2)
-
-
-# means, sds: (quantities, components). x: (probabilities, quantities), the guesses on entry.
-@kernel
-def _solve_quantiles(
-    means: Floats,
-    sds: Floats,
-    q: Floats,
-    t: Floats,
-    weights: Floats,
-    p: Floats,
-    sd: Floats,
-    x: Floats,
-) -> None:
-    for i in range(means.shape[0]):
-        for j in range(len(p)):
-            low, high, here = -math.inf, math.inf, x[j, i]
-            for _ in range(_MAX_STEPS if sd[i] > 0 else 0):
-                mass, density, slope = 0.0, 0.0, 0.0
-                for k in range(len(weights)):
-                    z, dz = (here - means[i, k]) / sds[i, k], 1 / sds[i, k]
-                    if t[i] != 0:
-                        base = 1 + q[i] * z
-                        if base <= 0:
-                            mass += weights[k] * (t[i] < 0)
-                            continue
-                        z, dz = math.log(base) / t[i] + t[i] / 2, dz * q[i] / (t[i] * base)
-                    height = weights[k] / _ROOT_TWO_PI * math.exp(-0.5 * z * z) * dz
-                    mass += weights[k] * 0.5 * math.erfc(-z / _ROOT_TWO)
-                    density += height
-                    slope -= height * dz * (z + t[i])
-                if mass < p[j]:
-                    low = here
-                else:
-                    high = here
-                step = (p[j] - mass) / density
-                correction = step * slope / density
-                if abs(correction) < _HALLEY:
-                    step /= 1 + 0.5 * correction
-                    if abs(correction) < _LAST_CORRECTION and abs(step) < _LAST_STEP * sd[i]:
-                        here += step
-                        break
-                longest = _LONGEST_STEP * sd[i]
-                here += step if abs(step) < longest else math.copysign(longest, p[j] - mass)
-                if not low < here < high:
-                    here = 0.5 * (low + high)
-            x[j, i] = here
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 def _shape(skewness: Floats) -> tuple[Floats, Floats]:
@@ -141,7 +89,7 @@ class Mixture:
         x = self.mean + self.sd * _standardised(ndtri(p)[:, None], *_shape(skewness))
         if len(self.weights) > 1:
             means, sds = np.ascontiguousarray(self.means), np.ascontiguousarray(self._positive_sds)
-            _solve_quantiles(means, sds, *self._shape, self.weights, p, self.sd, x)
+            solve_quantiles(means, sds, *self._shape, self.weights, p, self.sd, x)
         return x
 
     def _normal_scores(self, value: Floats | float) -> tuple[Floats, Floats]:

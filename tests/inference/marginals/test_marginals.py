@@ -42,6 +42,19 @@ def test_a_component_is_a_shifted_lognormal(sign):
     np.testing.assert_allclose(one.cdf(sign * x), oracle.cdf(x) if sign > 0 else oracle.sf(x))
 
 
+@pytest.mark.parametrize("shape", [1e-5, 0.05, 0.5])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_far_quantiles_of_a_mixture_of_equal_components(shape, sign):
+    oracle, p = stats.lognorm(shape), np.array([1e-12, 1e-6, 0.025, 0.5, 1 - 1e-6])
+    mean, variance, skewness = oracle.stats("mvs")
+    ones = np.ones((1, 11))
+    mixture = Mixture(
+        sign * mean * ones, variance**0.5 * ones, np.array([sign * skewness]), ones[0] / 11
+    )
+    exact = oracle.ppf(p) if sign > 0 else -oracle.isf(p)
+    np.testing.assert_allclose(mixture.quantiles(p)[:, 0], exact, atol=1e-5 * variance**0.5)
+
+
 def test_moments_of_exp_equal_the_closed_form():
     means, sds, weights = np.array([[0.0, 1.0]]), np.array([[0.3, 2.0]]), np.array([0.7, 0.3])
     first, second = (np.exp(k * means + (k * sds) ** 2 / 2) @ weights for k in (1, 2))
