@@ -8,9 +8,9 @@
 4. `backends`: factorise, solve and invert. The native one runs `supernodal` or `banded`, and
    `external` wraps another library's solver. `definite` tells singular from badly scaled.
 
-Beneath these, `dense` has the steps on one front and `machine` the vectors and the BLAS that they
-use. `jit` compiles every kernel in the package, `kernel_cache` keeps them on disk, and `resources`
-knows the cores and the memory.
+Beneath these, `dense` has the steps on one front, `product` their matrix products, and `machine`
+the vectors and the BLAS that those use. `jit` compiles every kernel in the package, `kernel_cache`
+keeps them on disk, and `resources` knows the cores and the memory.
 """
 
 from spdegmrf.linalg.backends import analyse, cholesky

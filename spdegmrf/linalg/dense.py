@@ -1,7 +1,7 @@
 """Dense steps on one front.
 
 Matrices are column-major pointers with a leading dimension m. Work on `BLOCK` columns at a time is
-done in registers and everything else by dgemm: BLAS's triangular routines are several times slower
+done in registers and everything else by `gemm`: BLAS's triangular routines are several times slower
 than that at the sizes of most fronts.
 """
 
@@ -24,7 +24,7 @@ from spdegmrf.linalg.machine import (
     total,
     transpose,
 )
-from spdegmrf.linalg.machine import subtract_product as gemm
+from spdegmrf.linalg.product import gemm
 
 BLOCK = 8
 PANEL = 96  # columns that share one large product

@@ -24,16 +24,14 @@ _MOST_HIDDEN = 0.35
 
 def _note_tails(names: list[str], table: dict[str, Floats]) -> None:
     infinite = np.isinf(table["sd"])
-    if infinite.any():
+    if unbounded := list(compress(names, infinite)):
         note(
-            f"The data do not bound {listed(list(compress(names, infinite)))} from above. A mean or sd shown "
+            f"The data do not bound {listed(unbounded)} from above. A mean or sd shown "
             "as inf does not exist: read the quantiles."
         )
     long = ~infinite & long_tailed(table["sd"], table["q0.975"] - table["q0.025"])
-    if long.any():
-        note(
-            f"Long tail in {listed(list(compress(names, long)))}: read the quantiles, not the mean and sd."
-        )
+    if skewed := list(compress(names, long)):
+        note(f"Long tail in {listed(skewed)}: read the quantiles, not the mean and sd.")
 
 
 def review(state: FitState) -> None:

@@ -8,7 +8,7 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.linalg.dense import BLOCK, ONE, add, combine, copy, dot
 from spdegmrf.linalg.jit import bare_kernel, inner_kernel
 from spdegmrf.linalg.machine import LANES, IntPointer, Pointer, at, flush_to_zero, prefetch
-from spdegmrf.linalg.machine import subtract_product as gemm
+from spdegmrf.linalg.product import gemm
 from spdegmrf.linalg.supernodal.supernodes import Node, Nodes
 
 # Steps, as bits. A whole solve takes them in this order.
