@@ -5,20 +5,25 @@ force f on the rows of the likelihood, so draws keep the constraints and their p
 """
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional, factorised
 from spdegmrf.inference.latent.groups import Groups
-from spdegmrf.inference.marginals.lognormal_mixture import MOST_SKEWED, skewed_variate
+from spdegmrf.inference.marginals.lognormal_mixture import MOST_SKEWED, TAIL, lognormal_shape
 from spdegmrf.inference.marginals.skewness import Skewness, widening
 from spdegmrf.inference.system.contract import System, Workspace
+from spdegmrf.inference.system.rows import Rows
+from spdegmrf.linalg.jit import bare_kernel
 
-#: The most values in an array with an entry for each row and each draw.
+#: The most values in an array with an entry for each node, or aggregated row, and each draw.
 _BATCH_ENTRIES = 4_000_000
+#: No draw comes this many sds into a short tail.
+_FAR = 12.0
 #: Stands in for a smaller divisor, in ratios that have a finite limit at zero.
 _NEARLY_ZERO = 1e-5
 #: The error that may be left in an aggregated predictor, in sds of its own likelihood. It adds its
@@ -51,12 +56,7 @@ class RowShapes:
     @classmethod
     def of(cls, system: System, point: Conditional, cumulants: Skewness, widened: bool) -> Self:
         """From the third cumulants at this point. Only expectation propagation is `widened`."""
-        likelihood, rows = system.likelihood, system.rows
-        entries = likelihood.entries(system.model.values(point.theta))
-        entries = likelihood.linearise(entries, point.linearised_at)[0]
-        sd = np.sqrt(np.maximum(point.covariance.variances(rows, entries), NO_VARIANCE))
-        standardised = entries / np.repeat(sd, np.diff(rows.indptr))
-        skewness, squares = cumulants.cumulants(rows, standardised, np.ones(len(sd)))
+        skewness, squares = cumulants.of_observations
         if not widened:
             return cls(_nonzero(skewness), np.ones(len(skewness)), np.zeros(len(skewness)))
         own, factor = _own_skewness(point), widening(skewness, squares)
@@ -64,10 +64,59 @@ class RowShapes:
         rate = np.where(np.abs(shared) > _NEARLY_ZERO, (factor - 1) / _nonzero(shared), 0.25)
         return cls(_nonzero(skewness), factor, rate * own * (skewness - own))
 
-    def force(self, u: Floats, point: Conditional) -> Floats:
-        """s ⊙ f, for standardised predictors u with a row for each draw."""
+    @cached_property
+    def _shape(self) -> tuple[Floats, Floats]:
+        return lognormal_shape(self.skewness)
+
+    def force(self, rows: Rows, entries: Floats, sd: Floats, point: Conditional, delta: Floats) -> Floats:
+        """Aᵀf, for deviations with a column for each draw and predictors with these sds."""
         share = self.widening * _own_skewness(point) / self.skewness
-        return share * (skewed_variate(u, self.skewness) - u) + self.stretch * u
+        delta, out = np.ascontiguousarray(delta), np.zeros(delta.shape)
+        shapes = sd, *self._shape, share, self.stretch
+        _add_forces(rows.indptr, rows.indices, entries, *shapes, delta, out, np.empty(out.shape[1]))
+        return out
+
+
+# delta, out: (nodes, draws). With L the variate of `skewed_variate`, whose shape is q and t, a
+# row's force is s f = share (L(u) − u) + stretch u. Its exponential is written out, as a series
+# that is squared four times, so that the loop over the draws runs in vectors.
+@partial(bare_kernel, fastmath=True)
+def _add_forces(
+    indptr: Ints,
+    indices: Ints,
+    entries: Floats,
+    sd: Floats,
+    q: Floats,
+    t: Floats,
+    share: Floats,
+    stretch: Floats,
+    delta: Floats,
+    out: Floats,
+    work: Floats,
+) -> None:
+    for i in range(len(sd)):
+        for k in range(len(work)):
+            work[k] = 0.0
+        for a in range(indptr[i], indptr[i + 1]):
+            scale, node = entries[a], np.uint64(indices[a])
+            for k in range(len(work)):
+                work[k] += scale * delta[node, k]
+        rate, over_q, over_sd = t[i], 1 / q[i], 1 / sd[i]
+        low, high = (-_FAR, TAIL) if rate > 0 else (-TAIL, _FAR)
+        own, rest = share[i] * over_sd, (stretch[i] - share[i]) * over_sd
+        for k in range(len(work)):
+            u = work[k] * over_sd
+            inside = min(max(u, low), high)
+            x = rate / 16 * (inside - rate / 2)
+            e = 1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040)))
+            e = x * (1 + x * (1 / 2 + x * (1 / 6 + x * e)))
+            for _ in range(4):
+                e *= 2 + e
+            work[k] = own * (e * over_q + (u - inside) * (1 + e)) + rest * u
+        for a in range(indptr[i], indptr[i + 1]):
+            scale, node = entries[a], np.uint64(indices[a])
+            for k in range(len(work)):
+                out[node, k] += scale * work[k]
 
 
 def _own_skewness(point: Conditional) -> Floats:
@@ -87,7 +136,8 @@ def draw_conditional(
 ) -> Floats:
     """Draws of x given this θ, one a row. `shapes` is None if every predictor is symmetric."""
     rows, drawn = system.rows, np.empty((count, system.model.size))
-    step = max(1, _BATCH_ENTRIES // max(system.model.size, len(rows.indptr)))
+    width = max(system.model.size, len(rows.indptr) if system.likelihood.aggregated else 0)
+    step = max(1, _BATCH_ENTRIES // width)
     with factorised(system, point) as (workspace, _, entries):
         A, variances = (
             rows.matrix(entries),
@@ -103,8 +153,7 @@ def draw_conditional(
             noise = rng.standard_normal((min(step, count - low), workspace.noise_size))
             delta = workspace.colour(noise.T)
             if shapes is not None:
-                force = shapes.force((A @ delta).T / sd, point) / sd
-                delta += workspace.solve(A.T @ force.T)
+                delta += workspace.solve(shapes.force(rows, entries, sd, point, delta))
             if grouped is not None:
                 delta += grouped.move(delta)
             x = point.mean + delta.T

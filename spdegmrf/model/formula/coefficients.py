@@ -25,6 +25,8 @@ FixedPrior = Normal | Mapping[str, Normal] | None
 _VAGUE = 10.0
 #: The prior sd, relative to the default, of a direction that changes no prediction.
 _IDLE = 0.01
+#: Rows at a time, so that a long table is not copied.
+_PIECE = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,8 @@ class Coefficients:
         names, given = design.column_names, _given(prior, design.column_names)
         intercept = np.array([name == INTERCEPT for name in names], dtype=bool)
         dummy = ((X == 0) | (X == 1)).all(axis=0)
-        sparse = dummy & (X.mean(axis=0) < 0.1)
+        averages = X.mean(axis=0)
+        sparse = dummy & (averages < 0.1)
         centred = tuple(
             (first, last)
             for first, last in design.partitions
@@ -68,17 +71,18 @@ class Coefficients:
         )
         for first, last in centred:
             sparse[first:last] = False
-        centres = X.mean(axis=0) * (intercept.any() & ~intercept & ~sparse)
-        scales = np.sqrt(((X - centres) ** 2).mean(axis=0))
+        centres = averages * (intercept.any() & ~intercept & ~sparse)
+        pieces = (X[low : low + _PIECE] - centres for low in range(0, len(X), _PIECE))
+        gram = sum((piece.T @ piece for piece in pieces), np.zeros((len(names), len(names))))
+        scales = np.sqrt(np.diag(gram) / len(X))
         constant = scales <= 1e-14 * np.abs(centres)
         scales = np.where(
             dummy | constant, np.where(constant & (centres != 0), np.abs(centres), 1), scales
         )
         wide = _VAGUE * spread if intercept.any() else np.hypot(_VAGUE * spread, 2 * location)
         means, sds = np.where(intercept, location, 0.0), np.full(len(names), wide)
-        sds[~intercept] *= _inflation(names, (X - centres) / scales, _idle(centred, scales))[
-            ~intercept
-        ]
+        gram = gram / scales / scales[:, None]
+        sds[~intercept] *= _inflation(names, gram, _idle(centred, scales))[~intercept]
         for k, name in enumerate(names):
             if name in given:
                 means[k], sds[k] = given[name].mean, given[name].sd
@@ -194,17 +198,19 @@ def _idle(centred: tuple[tuple[int, int], ...], scales: Floats) -> Floats:
     return directions
 
 
-def _inflation(names: tuple[str, ...], Z: Floats, idle: Floats) -> Floats:
+def _inflation(names: tuple[str, ...], gram: Floats, idle: Floats) -> Floats:
     """How much wider a vague prior must be for each column's overlap with the others: √VIF.
+
+    `gram` is ZᵀZ, for the standardised columns Z.
 
     Without it the prior would bite on year and year², or on uncentred products. Columns that cannot
     be told apart at all get a warning instead, unless that is along an `idle` direction.
     """
-    lengths = np.linalg.norm(Z, axis=0)
-    unit = Z / np.where(lengths > 1e-9, lengths, np.inf)
+    lengths = np.sqrt(np.diag(gram))
+    divisors = np.where(lengths > 1e-9, lengths, np.inf)
     idle = idle * lengths
     idle /= np.maximum(np.linalg.norm(idle, axis=1, keepdims=True), 1e-300)
-    values, vectors = np.linalg.eigh(unit.T @ unit + idle.T @ idle)
+    values, vectors = np.linalg.eigh(gram / divisors / divisors[:, None] + idle.T @ idle)
     involved = (np.abs(vectors[:, values < 1e-9]) > 0.01).any(axis=1)
     if involved.any():
         warn(

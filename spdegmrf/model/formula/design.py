@@ -96,7 +96,7 @@ def design_matrix(
         names += own
         with np.errstate(over="ignore", invalid="ignore"):
             blocks.append(block if product.scale == 1 else product.scale * block)
-    X = np.hstack(blocks)
+    X = np.concatenate(blocks, axis=1, out=np.empty((len(data), len(names)), order="F"))
     for k in np.flatnonzero(~np.isfinite(X).all(axis=0)):
         refuse_undefined(data, names[k], ~np.isfinite(X[:, k]))
     if fitted is not None:
@@ -208,7 +208,7 @@ def _columns(
     if isinstance(value, Basis):
         numbers = range(value.first + reduced, value.first + value.values.shape[1])
         return [f"{factor}[{k}]" for k in numbers], value.values[:, int(reduced) :]
-    return [factor.expr], value.astype(float)[:, None]
+    return [factor.expr], value.astype(float, copy=False)[:, None]
 
 
 def _multiplied(factors: list[tuple[list[str], Floats]], rows: int) -> tuple[list[str], Floats]:

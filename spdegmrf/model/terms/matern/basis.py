@@ -11,6 +11,7 @@ from spdegmrf._types import Bools, Floats, Ints
 from spdegmrf.fem.reconstruction import Reconstruction
 from spdegmrf.fem.submesh import Submesh
 from spdegmrf.geometry.mesh import Mesh
+from spdegmrf.geometry.repeats import once_each
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,12 @@ class Basis:
 
     def at(self, points: Floats, ids: ArrayLike | None) -> tuple[sp.csr_array, sp.csr_array | None]:
         """The loadings on the nodes and, if any point has them, on the unseen sub-mesh part."""
+        (seen, unseen), which = once_each(self._at, points, ids)
+        if which is None:
+            return seen, unseen
+        return seen[which], None if unseen is None else unseen[which]
+
+    def _at(self, points: Floats, ids: ArrayLike | None) -> tuple[sp.csr_array, sp.csr_array | None]:
         if not self.smooth:
             return self._summed(self.mesh.project(points, ids)), None
         return self._smooth(points, *self.mesh.locate(points, ids))

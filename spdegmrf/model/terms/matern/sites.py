@@ -14,6 +14,7 @@ from spdegmrf.errors import InputError, counted, note, option, warn
 from spdegmrf.geometry import crs as crs_
 from spdegmrf.geometry.mesh import Mesh
 from spdegmrf.geometry.mesh.grading import Sizing
+from spdegmrf.geometry.repeats import thinned
 from spdegmrf.geometry.reprojection import to_crs
 from spdegmrf.model.meshing import MeshPlan
 from spdegmrf.model.term import Context
@@ -56,7 +57,7 @@ def default_mesh(
     boundary = context.boundary
     if boundary is None and coords is None:
         boundary = _own_polygons(context.tables, crs)
-    ground = gather(points, boundary, options.pop("barrier"), crs, coords)
+    ground = gather(thinned(points), boundary, options.pop("barrier"), crs, coords)
     if context.integrated and ground.boundary is not None:
         import shapely
 
@@ -70,6 +71,7 @@ def default_mesh(
 
 def sizing(plan: MeshPlan, points: Floats, context: Context, broad: bool) -> Sizing:
     """A pilot's size, or a plan's. A pilot need only find the range to within a factor of two."""
+    points = thinned(points)
     places = len(np.unique(points[:, 0] + 1j * points[:, -1]))
     vertices = int(np.clip(places // 2, *_PILOT_VERTICES)) // (2 if broad else 1)
     vertices = max(min(vertices, _PILOT_NODES // context.copies), _PILOT_VERTICES[0] // 3)

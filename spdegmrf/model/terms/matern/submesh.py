@@ -11,6 +11,7 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.fem.reconstruction import rows_of
 from spdegmrf.fem.submesh import Submesh, unitless
 from spdegmrf.geometry.mesh import Mesh
+from spdegmrf.geometry.repeats import thinned
 from spdegmrf.model.precision import Precision, align, analytic, entry_keys, jacobian, pattern_of
 
 #: Neighbours of each place. Beyond 8 the error falls no further. Each one widens the factor, so
@@ -24,6 +25,7 @@ _SMOOTHNESSES = 9
 
 def distinct_places(points: Floats, mesh: Mesh, copies: int) -> Floats | None:
     """The places in order of their coordinates, or None if a model cannot hold them all."""
+    points = thinned(points)
     places = points[np.unique(unitless(points, mesh), axis=0, return_index=True)[1]]
     return places if 0 < len(places) * copies <= _MOST_NODES else None
 

@@ -14,6 +14,7 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.errors import InputError, counted
 from spdegmrf.fem.matern import kappa_tau
 from spdegmrf.geometry.mesh import Mesh
+from spdegmrf.geometry.repeats import once_each
 from spdegmrf.geometry.mesh.subdivision import halved, widened
 from spdegmrf.model.hyper import REAL, Density, Hyper, typical
 from spdegmrf.model.meshing import MeshedField, MeshPlan
@@ -122,7 +123,8 @@ class Matern(MaternArguments):
             )
         points = mesh.place(points, crs)
         ids = context.tables[0].index if len(context.tables) == 1 else None
-        found = mesh.locate(points, ids)[0]
+        (found, _), which = once_each(mesh.locate, points, ids)
+        found = found if which is None else found[which]
         if barrier is not None:
             mesh = sites.with_land(mesh, barrier, crs, found, built=self.mesh is None)
         covariates: dict[str, Any] = {
