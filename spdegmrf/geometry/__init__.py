@@ -11,5 +11,5 @@ Each group below uses only those before it.
 4. Grids: `grid` places points and polygons on cells, with `coverage`. On it stand `lattice`,
    `grid_cells` (rows that are cells), `zonal` (a raster over polygons) and `population`.
 5. Graphs: `contiguity`, `graph`, `graph_files`, `graph_lists` and `graph_sketch`.
-6. Meshes: the package `mesh`.
+6. Meshes: the package `mesh`. `repeats` finds the points that many rows have in common.
 """

@@ -54,7 +54,7 @@ class RowShapes:
     stretch: Floats
 
     @classmethod
-    def of(cls, system: System, point: Conditional, cumulants: Skewness, widened: bool) -> Self:
+    def of(cls, point: Conditional, cumulants: Skewness, widened: bool) -> Self:
         """From the third cumulants at this point. Only expectation propagation is `widened`."""
         skewness, squares = cumulants.of_observations
         if not widened:
@@ -68,7 +68,9 @@ class RowShapes:
     def _shape(self) -> tuple[Floats, Floats]:
         return lognormal_shape(self.skewness)
 
-    def force(self, rows: Rows, entries: Floats, sd: Floats, point: Conditional, delta: Floats) -> Floats:
+    def force(
+        self, rows: Rows, entries: Floats, sd: Floats, point: Conditional, delta: Floats
+    ) -> Floats:
         """Aᵀf, for deviations with a column for each draw and predictors with these sds."""
         share = self.widening * _own_skewness(point) / self.skewness
         delta, out = np.ascontiguousarray(delta), np.zeros(delta.shape)

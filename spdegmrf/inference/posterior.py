@@ -180,7 +180,7 @@ class NestedPosterior:
             return self.covering(projection)._sds_and_shapes(projection, count)
         if projection.unseen:
             variances += projection.unseen_variances(values)
-        sds = np.sqrt(np.maximum(variances, 0.0))
+        sds = np.sqrt(np.maximum(variances, 0.0, out=variances), out=variances)
         if self._skewness is None:
             return sds, Shapes.gaussian(len(projection))
         return sds, self._skewness.shapes(projection.at(values[0]), cumulants, sds[:, 0])
@@ -189,7 +189,7 @@ class NestedPosterior:
         self, projection: Projection, rows: Rows, values: Floats
     ) -> tuple[Floats, Floats]:
         """Variances at the points that have these `values`, and third cumulants at the first."""
-        variances = np.empty((len(projection), len(values)))
+        variances = np.empty((len(projection), len(values)), order="F")
         cumulants = np.zeros((2, len(projection)))
         for k, point in enumerate(self.integration.points[: len(values)]):
             entries = np.require(projection.at(values[k]).data, float, ("C", "W"))
@@ -224,7 +224,7 @@ class NestedPosterior:
         if self._skewness is None:
             return None
         widened = self.approximation == "propagation"
-        return RowShapes.of(self.system, self.integration.points[0], self._skewness, widened)
+        return RowShapes.of(self.integration.points[0], self._skewness, widened)
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         thetas, owners = self._coupling.draw(count, rng)

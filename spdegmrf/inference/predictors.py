@@ -8,10 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
+from spdegmrf.inference.system.rows import distinct_rows
 from spdegmrf.model.latent import Aggregation, LatentModel, Projection
 
 #: The most values held at once of the predictors that are aggregated.
 _BATCH_ENTRIES = 4_000_000
+#: Repeats are sought in this many rows or more, unless this share of the first ones are distinct.
+_LONG, _NEARLY_ALL = 4096, 0.9
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,22 @@ class Predictors:
     def take(self, rows: Ints | slice) -> Self:
         inner, aggregation = self._inner(rows)
         return type(self)(self.projection.take(inner), aggregation)
+
+    def distinct(self) -> tuple[Self, Ints | slice]:
+        """Each predictor once, if a long table repeats them; and where each row's then is."""
+        projection, count = self.projection, len(self)
+        if count < _LONG or self.aggregation is not None:
+            return self, slice(None)
+        kinds = np.zeros(count, dtype=np.int64)
+        for matrix in (projection.matrix, *(part.loadings for part in projection.unseen)):
+            # Any rows that are nearly all distinct show it in a part of them.
+            part = matrix[: count // 4]
+            if len(distinct_rows(part)[0]) > _NEARLY_ALL * part.shape[0]:
+                return self, slice(None)
+            kinds = np.unique(kinds * count + distinct_rows(matrix)[1], return_inverse=True)[1]
+        offsets = sp.csr_array((projection.offset, kinds, np.arange(count + 1)), (count, count))
+        firsts, which = distinct_rows(offsets)
+        return self.take(firsts), which
 
     def trimmed(self) -> Self:
         """With only the unseen values on which these rows load."""

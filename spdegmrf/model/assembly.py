@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from spdegmrf._types import Floats, Ints
 from spdegmrf.errors import InputError, MissingColumnError, listed, option, unknown
 from spdegmrf.model.families.conditioned import Conditioned
+from spdegmrf.model.formula.appending import appended
 from spdegmrf.model.formula.design import INTERCEPT
 from spdegmrf.model.hyper import Hyper
 from spdegmrf.model.inspection import derived, unseen_prior
@@ -261,17 +262,16 @@ class Assembly:
         offset = part.offset(data) if FIXED in only else np.zeros(len(data))
         coefficients = part.coefficients
         chosen = np.array([FIXED in only or name in only for name in coefficients.names])
-        if chosen.any():
-            X = part.design(data)
-            Z = (
-                coefficients.standardised(X)
-                if chosen.all()
-                else (X * chosen) @ coefficients.transform
-            )
-            offset += Z @ coefficients.prior_mean
-            pieces.append(self.on_coefficients(part, Z))
         matrix = sum(pieces[1:], pieces[0]) if pieces else sp.csr_array((len(data), size))
         matrix.sum_duplicates()
+        if chosen.any():
+            X, centres, scales = part.design(data), coefficients.centres, coefficients.scales
+            if not chosen.all():
+                X = (X * chosen) @ coefficients.transform
+                centres, scales = np.zeros(len(chosen)), np.ones(len(chosen))
+            for k in np.flatnonzero(coefficients.prior_mean):
+                offset += (X[:, k] - centres[k]) * (coefficients.prior_mean[k] / scales[k])
+            matrix = appended(matrix, X, centres, scales, self.coefficient_nodes(part))
         return Projection(matrix, offset, tuple(scalings), tuple(unseen))
 
     def on_term(self, name: str, matrix: sp.sparray, offset: Floats | None = None) -> Projection:

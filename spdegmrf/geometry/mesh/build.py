@@ -24,6 +24,7 @@ from spdegmrf.geometry.mesh.input import Ground, check_size, dissolve, gather
 from spdegmrf.geometry.mesh.sphere import globe
 from spdegmrf.geometry.mesh.triangle import GRID, triangulate
 from spdegmrf.geometry.parts import polygons_in
+from spdegmrf.geometry.repeats import thinned
 from spdegmrf.geometry.runs import runs
 
 _HEIGHT = math.sqrt(3) / 2
@@ -117,7 +118,7 @@ def mesh_for(
         return globe(ground, max_edge, size, grading)
 
     frame, unit = _frame(ground.cloud, max_edge), crs_.unit_name(ground.crs)
-    sites = np.unique(frame.inward(ground.points), axis=0)
+    sites = np.unique(frame.inward(thinned(ground.points)), axis=0)
     region = _region(ground, frame, sites, joined=margin == 0)
     room = _ROOM if margin == 0 or ground.land is not None else 1.0
     if grading is None:

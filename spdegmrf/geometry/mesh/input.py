@@ -15,6 +15,7 @@ from spdegmrf.errors import InputError, counted, note, warn
 from spdegmrf.geometry import crs as crs_
 from spdegmrf.geometry.crs import Places
 from spdegmrf.geometry.parts import POLYGON, Geometries, flattened, polygons_in
+from spdegmrf.geometry.repeats import thinned
 from spdegmrf.geometry.reprojection import Shapes
 
 MAX_VERTICES = 5_000_000
@@ -206,7 +207,7 @@ def _mesh_crs(
         crs_.warn_if_degrees(np.concatenate([sites, corners]), coords)
     if not crs_.is_geographic(source):
         inside = np.empty(0, dtype=object) if area is None else area.to(source).items
-        return Shapes(np.append(shapely.points(sites), inside), source).unbroken()
+        return Shapes(np.append(shapely.points(thinned(sites)), inside), source).unbroken()
     lonlat = crs_.transform(sites, source, crs_.LONLAT)
     if area is not None:
         outline = area.outline()

@@ -108,6 +108,11 @@ def in_chunks(
     """Columns made from the marginals of any number of rows, a bounded number at a time."""
     if isinstance(predictors, Measured):
         return _from_draws(state, predictors, summary)
+    distinct, which = predictors.distinct()
+    return {name: values[which] for name, values in _in_chunks(state, distinct, summary).items()}
+
+
+def _in_chunks(state: FitState, predictors: Predictors, summary: Summary) -> dict[str, Floats]:
     projection, count = predictors.projection, len(predictors)
     liable = tails.may_diverge(state.posterior.model, projection, summary.transform)
     summary = replace(summary, may_diverge=liable)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from spdegmrf import linalg
 from spdegmrf._types import Floats
 from spdegmrf.errors import InputError, unknown
 from spdegmrf.geostat.state import FitState
@@ -13,8 +14,12 @@ from spdegmrf.inference.contract import Posterior
 from spdegmrf.inference.marginals import tails
 from spdegmrf.inference.marginals.contract import Marginals
 from spdegmrf.inference.marginals.empirical import Sampled
+from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.predictors import Predictors
 from spdegmrf.model.assembly import Assembly, Part
+
+#: Rows at a time, so that their mixtures stay in the cache.
+_CHUNK = 8192
 
 
 def hyper_marginals(assembly: Assembly, posterior: Posterior) -> tuple[list[str], Sampled]:
@@ -82,9 +87,22 @@ def predictor_table(state: FitState) -> pd.DataFrame:
     """η for each row, without the exposure. A joint model's index has two levels."""
     tables = {}
     for part in state.assembly.parts:
-        columns = summary_columns(output_marginals(state.assembly, state.posterior, part))
+        predictors, which = output_predictors(state.assembly, part).distinct()
+        columns = _columns(marginals(state.posterior, predictors), len(predictors), state.workers)
+        columns = {name: values[which] for name, values in columns.items()}
         tables[part.name] = beside(columns, part.layout.output_rows[[]])
     return tables[""] if "" in tables else pd.concat(tables, names=["likelihood"])
+
+
+def _columns(found: Marginals, count: int, workers: Workers) -> dict[str, Floats]:
+    """The summaries of so many quantities, a chunk at a time in each thread."""
+    if count <= _CHUNK:
+        return summary_columns(found)
+    spans = [slice(low, low + _CHUNK) for low in range(0, count, _CHUNK)]
+    with linalg.blas_threads(1):
+        threads = Workers(workers.count)
+        parts = list(threads.map(lambda each, span: summary_columns(each.take(span)), found, spans))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 class _UnknownTermError(InputError, KeyError):

@@ -20,7 +20,7 @@ from spdegmrf.inference.marginals.mixture_quantiles import solve_quantiles
 #: An exponential's skewness, which is the most that a log-concave density can have.
 MOST_SKEWED = 2.0
 #: Beyond this many sds the long tail is continued by its tangent, so that exp has a mean.
-_TAIL = 4.0
+TAIL = 4.0
 #: Below this q a component is a Gaussian to rounding; and a smaller sd than this is none.
 _SYMMETRIC, _NO_SD = 1e-7, 1e-100
 #: Gauss–Hermite nodes for a function such as exp: at least, more for each unit of sd, and at most.
@@ -28,8 +28,8 @@ _LEAST_NODES, _NODES_AN_SD, _MOST_NODES = 7, 10, 80
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-def _shape(skewness: Floats) -> tuple[Floats, Floats]:
-    """q and t."""
+def lognormal_shape(skewness: Floats) -> tuple[Floats, Floats]:
+    """The q and t of components with these skewnesses."""
     q = 2 * np.sinh(np.arcsinh(np.clip(skewness, -MOST_SKEWED, MOST_SKEWED) / 2) / 3)
     q[np.abs(q) < _SYMMETRIC] = 0.0
     return q, np.sign(q) * np.sqrt(np.log1p(q * q))
@@ -42,8 +42,8 @@ def _standardised(z: Floats, q: Floats, t: Floats) -> Floats:
 
 def skewed_variate(z: Floats, skewness: Floats) -> Floats:
     """The component with mean 0, sd 1 and this skewness, at Z = z, with its long tail cut back."""
-    q, t = _shape(skewness)
-    inside = np.where(t * z > 0, np.clip(z, -_TAIL, _TAIL), z)
+    q, t = lognormal_shape(skewness)
+    inside = np.where(t * z > 0, np.clip(z, -TAIL, TAIL), z)
     u = _standardised(inside, q, t)
     return u + (z - inside) * (1 + q * u)
 
@@ -74,7 +74,7 @@ class Mixture:
 
     @cached_property
     def _shape(self) -> tuple[Floats, Floats]:
-        return _shape(self.skewness)
+        return lognormal_shape(self.skewness)
 
     @cached_property
     def _positive_sds(self) -> Floats:
@@ -86,7 +86,7 @@ class Mixture:
     def quantiles(self, probabilities: Sequence[float] | Floats) -> Floats:
         p = np.array(probabilities, dtype=float)
         skewness = self._central[1] / np.maximum(self.sd, _NO_SD) ** 3
-        x = self.mean + self.sd * _standardised(ndtri(p)[:, None], *_shape(skewness))
+        x = self.mean + self.sd * _standardised(ndtri(p)[:, None], *lognormal_shape(skewness))
         if len(self.weights) > 1:
             means, sds = np.ascontiguousarray(self.means), np.ascontiguousarray(self._positive_sds)
             solve_quantiles(means, sds, *self._shape, self.weights, p, self.sd, x)

@@ -94,9 +94,6 @@ class Coefficients:
         """Those that are not borrowed, and so make up the `field`."""
         return np.array([name not in self.borrowed for name in self.names], dtype=bool)
 
-    def standardised(self, X: Floats) -> Floats:
-        return (X - self.centres) / self.scales
-
     @cached_property
     def transform(self) -> Floats:
         """T."""

@@ -59,7 +59,9 @@ class Basis:
             return seen, unseen
         return seen[which], None if unseen is None else unseen[which]
 
-    def _at(self, points: Floats, ids: ArrayLike | None) -> tuple[sp.csr_array, sp.csr_array | None]:
+    def _at(
+        self, points: Floats, ids: ArrayLike | None
+    ) -> tuple[sp.csr_array, sp.csr_array | None]:
         if not self.smooth:
             return self._summed(self.mesh.project(points, ids)), None
         return self._smooth(points, *self.mesh.locate(points, ids))

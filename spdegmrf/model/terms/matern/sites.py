@@ -57,7 +57,7 @@ def default_mesh(
     boundary = context.boundary
     if boundary is None and coords is None:
         boundary = _own_polygons(context.tables, crs)
-    ground = gather(thinned(points), boundary, options.pop("barrier"), crs, coords)
+    ground = gather(points, boundary, options.pop("barrier"), crs, coords)
     if context.integrated and ground.boundary is not None:
         import shapely
 

@@ -14,8 +14,8 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.errors import InputError, counted
 from spdegmrf.fem.matern import kappa_tau
 from spdegmrf.geometry.mesh import Mesh
-from spdegmrf.geometry.repeats import once_each
 from spdegmrf.geometry.mesh.subdivision import halved, widened
+from spdegmrf.geometry.repeats import once_each
 from spdegmrf.model.hyper import REAL, Density, Hyper, typical
 from spdegmrf.model.meshing import MeshedField, MeshPlan
 from spdegmrf.model.precision import Field
