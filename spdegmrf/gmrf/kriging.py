@@ -1,10 +1,16 @@
 """Conditioning by kriging (Rue & Held 2005, §2.3.3), for `GMRF` and for the inference engines."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
 from spdegmrf._types import Floats
 from spdegmrf.linalg import NotPositiveDefiniteError
+from spdegmrf.linalg.jit import bare_kernel
+
+#: For up to this many rows, calling LAPACK takes longer than the arithmetic.
+_FEW = 24
 
 
 class Kriging:
@@ -28,14 +34,14 @@ class Kriging:
 
     def __init__(self, V: Floats, S: Floats, k: int) -> None:
         self._k = k
-        self.whiten = whiten = np.zeros_like(S)
-        whiten[:k, :k] = first = _inverse_cholesky(S[:k, :k])
-        coupling = S[k:, :k] @ first.T
-        whiten[k:, k:] = second = _inverse_cholesky(coupling @ coupling.T - S[k:, k:])
-        whiten[k:, :k] = -second @ coupling @ first
-        self.U = V @ whiten.T
-        self.signed = self.U * np.where(np.arange(len(S)) < k, -1.0, 1.0)
-        self.logdet = -2 * float(np.log(np.diag(whiten)).sum())
+        self.whiten, signs = np.zeros(S.shape), np.ones(len(S))
+        signs[:k] = -1.0
+        whiten = _whiten_few if len(S) <= _FEW else _whiten
+        self.logdet = float(whiten(np.array(S, float, order="C"), k, self.whiten))
+        if not math.isfinite(self.logdet):
+            raise undetermined()
+        self.U = V @ self.whiten.T
+        self.signed = self.U * signs
 
     def shift(self, gap: Floats) -> Floats:
         """−VS⁻¹ gap, where gap = Bx − e. Rows left off its end count as zero."""
@@ -64,6 +70,35 @@ def undetermined() -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(
         "The data and the priors leave a direction of the latent field undetermined."
     )
+
+
+def _whiten(S: Floats, k: int, whiten: Floats) -> float:
+    """Fill the lower triangle of `whiten` with R⁻¹, and return log |det S|."""
+    whiten[:k, :k] = first = _inverse_cholesky(S[:k, :k])
+    coupling = S[k:, :k] @ first.T
+    whiten[k:, k:] = second = _inverse_cholesky(coupling @ coupling.T - S[k:, k:])
+    whiten[k:, :k] = -second @ coupling @ first
+    return -2 * np.log(np.diag(whiten)).sum()
+
+
+@bare_kernel
+def _whiten_few(S: Floats, k: int, whiten: Floats) -> float:
+    """The same, row by row. S becomes R. Without such a factor, the result is not finite."""
+    logdet = 0.0
+    for i in range(len(S)):
+        for j in range(i + 1):
+            rest = S[i, j]
+            for h in range(j):
+                rest -= S[i, h] * S[j, h] * (1 if h < k else -1)
+            rest *= 1 if j < k else -1
+            S[i, j] = rest / S[j, j] if j < i else np.sqrt(rest)
+        logdet += 2 * np.log(S[i, i])
+        for j in range(i + 1):
+            rest = 1.0 if j == i else 0.0
+            for h in range(j, i):
+                rest -= S[i, h] * whiten[h, j]
+            whiten[i, j] = rest / S[i, i]
+    return logdet
 
 
 def _inverse_cholesky(matrix: Floats) -> Floats:

@@ -271,7 +271,7 @@ class LatentModel:
         step = 1e-5
         around = theta[:, None] + [0.0, -step, step]
         logs = [h.log_prior(t) for h, t in zip(self.free_hypers, around, strict=True)]
-        here, down, up = np.reshape(logs, (-1, 3)).T
+        here, down, up = np.array(logs).reshape(-1, 3).T
         return float(here.sum()), (up - down) / (2 * step)
 
     @cached_property
@@ -320,8 +320,8 @@ class LatentModel:
     def logdet(self, values: Floats, gradient: bool) -> tuple[float, Floats]:
         """log |Q| under the constraints and, if asked for, its gradient in the values."""
         total, slopes = 0.0, np.zeros(len(values))
-        for part in self.components.values():
-            wanted = gradient and self._varies(part)
+        for name, part in self.components.items():
+            wanted = gradient and name in self._varying
             logdet, slope = part.field.precision.logdet(values[part.params], wanted)
             total += logdet
             if wanted:
@@ -335,14 +335,16 @@ class LatentModel:
             np.zeros(len(values)),
             self.pattern.indptr,
         )
-        for part in filter(self._varies, self.components.values()):
+        for part in self._varying.values():
             own = weights[indptr[part.nodes.start] : indptr[part.nodes.stop]]
             slopes[part.params] = part.field.precision.derivatives(values[part.params], own)
         return slopes
 
-    @staticmethod
-    def _varies(part: Component) -> bool:
-        return not all(hyper.fixed for hyper in part.field.hypers)
+    @cached_property
+    def _varying(self) -> dict[str, Component]:
+        """The terms that have a free hyperparameter."""
+        parts = self.components.items()
+        return {k: part for k, part in parts if not all(h.fixed for h in part.field.hypers)}
 
 
 def widened(matrix: sp.csr_array, first: int, size: int) -> sp.csr_array:

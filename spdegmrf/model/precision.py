@@ -143,11 +143,12 @@ def jacobian(function: Smooth, params: Floats) -> Floats:
 
     The function must be analytic: NumPy arithmetic, with no `abs`, `max` or `math`.
     """
-    steps = 1e-40 * np.where(params == 0, 1.0, np.abs(params))
-    shifted = params + 1j * np.diag(steps)
-    return np.array(
-        [np.asarray(function(at)).imag / h for at, h in zip(shifted, steps, strict=True)]
-    )
+    rows = []
+    for j, value in enumerate(params.tolist()):
+        shifted, step = params.astype(complex), 1e-40 * (abs(value) or 1.0)
+        shifted[j] = complex(value, step)
+        rows.append(np.asarray(function(shifted)).imag / step)
+    return np.array(rows)
 
 
 def analytic(function: Callable[[Any], Any], slope: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -30,26 +30,27 @@ def laplace(
 
     covariance = workspace.covariance()
     variance = covariance.variances(rows, at.entries)
-    s, gain = np.zeros_like(at.x), 0.0
+    x = at.x + mode.step
+    s, gain, skewness = np.zeros(len(x)), 0.0, expansion.third
+    U = V = x.reshape(-1, 1)
     if not likelihood.quadratic:
         force = likelihood.skew_force(at.entries, at.eta, expansion, covariance, variance)
         force = rows.transposed_times(at.entries, force)
         s = workspace.solve(force)
         gain = 0.5 * mode.decrement + float(force @ mode.step)
-    x = at.x + mode.step
+        skewness = expansion.third * np.abs(variance) ** 1.5
+        U, V = np.column_stack([x, s]), np.column_stack([x + s, x])
 
     def through_likelihood(values: Floats, moves_rows: bool) -> Floats:
         entries, eta = likelihood.linearise(likelihood.entries(values), x)
         v = covariance.variances(rows, entries) if moves_rows else variance
         total, g, w, _ = likelihood.expand(values, eta)
-        return np.append(g * rows.times(entries, s) - 0.5 * w * v, total)
+        moved = 0.0 if likelihood.quadratic else g * rows.times(entries, s)
+        return np.concatenate([moved - 0.5 * w * v, [total]])
 
     constant, gradient, slopes = normaliser(system, theta, values)
-    slopes += system.prior_gradient(
-        values, covariance, np.column_stack([x, s]), np.column_stack([x + s, x])
-    )
+    slopes += system.prior_gradient(values, covariance, U, V)
     gradient += theta_gradient(system, theta, slopes, through_likelihood)
     value = constant + at.objective - 0.5 * workspace.logdet + gain
-    skewness = expansion.third * np.abs(variance) ** 1.5
     sites = Sites(at.eta, expansion.gradient, mode.weight, skewness)
     return Conditional(theta, value, gradient, x + s, at.x, sites, covariance, mode.factorisations)

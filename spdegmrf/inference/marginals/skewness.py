@@ -301,7 +301,7 @@ def _covariances(workspace: Workspace, rows: sp.csr_array) -> Floats:
     """ΣAᵀ, by a solve for each row or for each node that the rows touch, whichever are fewer."""
     touched = np.flatnonzero(np.bincount(rows.indices, minlength=rows.shape[1]))
     if len(touched) >= rows.shape[0]:
-        return np.ascontiguousarray(workspace.solve(rows.toarray().T))
+        return np.ascontiguousarray(workspace.solve(rows.toarray(order="F").T))
     units = np.zeros((rows.shape[1], len(touched)))
     units[touched, np.arange(len(touched))] = 1.0
     if len(touched) < _FEW_NODES:

@@ -115,6 +115,7 @@ class DirectWorkspace:
         self.system = system
         self._made: Factor | None = None
         self._threads = 1
+        self._anchored = system.pattern.diagonal[system.model.anchors]
         self._conditioned = system.conditions.shape[1] > 0
         self.logdet = 0.0
 
@@ -133,9 +134,8 @@ class DirectWorkspace:
         H = np.zeros(len(system.pattern.rowidx))
         H[system.prior_entries] = Q
         system.rows.add_gram(entries, weight, H)
-        anchored = system.pattern.diagonal[system.model.anchors]
-        stiffness = np.abs(H[anchored])
-        H[anchored] += stiffness
+        stiffness = np.abs(H[self._anchored])
+        H[self._anchored] += stiffness
         system.count("factorisations")
         if self._made is None:
             self._made = system.analysis.factor(H, threads=self._threads)
@@ -150,9 +150,9 @@ class DirectWorkspace:
         system.count("solves", system.conditions.shape[1])
         V = self._factor.solve(system.conditions)
         S = system.B @ V
-        S[k:, k:] -= np.diag(1 / stiffness)
+        S.flat[k * (len(S) + 1) :: len(S) + 1] -= 1 / stiffness
         self._kriging = kriging = Kriging(V, S, k)
-        pivots = np.diag(kriging.whiten)[k:]
+        pivots = kriging.whiten.diagonal()[k:]
         if len(stiffness) and (pivots**2).max() > _LOOSEST * stiffness.max():
             raise undetermined()
         self.logdet += np.log(stiffness).sum() + kriging.logdet

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.fem.assembly import mass, stiffness
 from spdegmrf.fem.rational import Summand
 from spdegmrf.geometry.mesh import Mesh
@@ -23,22 +23,25 @@ class OperatorLogdet:
         self._known: dict[float, tuple[float, float | None]] = {}
 
     @cached_property
-    def _prepared(self) -> tuple[sp.csc_array, FactorPool]:
+    def _prepared(self) -> tuple[Floats, Ints, FactorPool]:
+        """G's lower triangle, where its diagonal is, and the factors."""
         lower = sp.csc_array(sp.tril(self._G))
         lower.eliminate_zeros()
         lower.sort_indices()
-        return lower, FactorPool(lower)
+        return lower.data, lower.indptr[:-1].astype(np.int64), FactorPool(lower)
 
     def __call__(self, shift: float, gradient: bool) -> tuple[float, float]:
         # Points of an integration design often differ in σ alone.
         value, slope = self._known.get(shift, (None, None))
         if value is None or (gradient and slope is None):
-            lower, pool = self._prepared
-            values = lower.data.copy()
-            values[lower.indptr[:-1]] += shift * self._areas
+            lower, diagonal, pool = self._prepared
+            values = lower.copy()
+            values[diagonal] += shift * self._areas
             with pool.factor(values) as factor:
                 value = factor.logdet()
-                slope = float(self._areas @ factor.inverse_diagonal()) if gradient else None
+                slope = (
+                    float(self._areas @ factor.selected_inverse()[diagonal]) if gradient else None
+                )
             if len(self._known) > 256:
                 self._known.clear()
             self._known[shift] = value, slope
