@@ -56,7 +56,7 @@ class Pattern:
 
     def values(self, Q: MatrixLike) -> Floats:
         """Flat values from flat values, a symmetric matrix or its lower triangle."""
-        if sparse.issparse(Q) or np.ndim(Q) == 2:
+        if np.ndim(Q) == 2 or (type(Q) is not np.ndarray and sparse.issparse(Q)):
             return self.gather(square(Q), triangle=True)
         values = real(Q, "The values")
         if values.shape != self.indices.shape:

@@ -90,7 +90,7 @@ def predictor_table(state: FitState) -> pd.DataFrame:
         predictors, which = output_predictors(state.assembly, part).distinct()
         columns = _columns(marginals(state.posterior, predictors), len(predictors), state.workers)
         columns = {name: values[which] for name, values in columns.items()}
-        tables[part.name] = beside(columns, part.layout.output_rows[[]])
+        tables[part.name] = pd.DataFrame(columns, part.layout.output_rows.index, copy=False)
     return tables[""] if "" in tables else pd.concat(tables, names=["likelihood"])
 
 

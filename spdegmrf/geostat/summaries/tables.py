@@ -10,6 +10,8 @@ from spdegmrf.geometry.crs import geometry_of
 from spdegmrf.inference.marginals.contract import Marginals
 
 QUANTILES = (0.025, 0.5, 0.975)
+_HEADINGS = ["mean", "sd", *(f"q{p:g}" for p in QUANTILES)]
+_COLUMNS = pd.Index(_HEADINGS)
 
 
 def summary_columns(
@@ -44,6 +46,5 @@ def beside(
 
 def stacked(tables: Sequence[dict[str, Floats]], names: Sequence[Hashable]) -> pd.DataFrame:
     """Several sets of summary columns, one below another."""
-    headings = ["mean", "sd", *(f"q{p:g}" for p in QUANTILES)]
-    rows = [np.column_stack([table[heading] for heading in headings]) for table in tables]
-    return pd.DataFrame(np.vstack([np.empty((0, 5)), *rows]), index=list(names), columns=headings)
+    rows = [np.column_stack([table[heading] for heading in _HEADINGS]) for table in tables]
+    return pd.DataFrame(np.vstack([np.empty((0, 5)), *rows]), list(names), _COLUMNS.copy())
