@@ -22,7 +22,9 @@ REAL = {
     "rongelap": ("rongelap.csv", "x y count time", "poisson", (1.5, 2, 3)),
     "gambia": ("gambia_villages.csv", "x y pos n", "binomial", (2,)),
     "loaloa": ("villages.csv", "LONGITUDE LATITUDE NO_INF NO_EXAM", "binomial", (2,)),
+    "pm10_january": ("pm10.csv", "x y PM10", "gaussian", (2,)),
     "pm10": ("pm10.csv", "x y PM10", "gaussian", (2,)),
+    "pm10_logs": ("pm10.csv", "x y PM10", "gaussian", (2,)),
 }
 
 
@@ -38,14 +40,18 @@ def show(name, alpha, found):
 
 def real(name):
     file, columns, family, alphas = REAL[name]
-    whole = pd.read_csv(DATA / name / file)
+    whole = pd.read_csv(DATA / name.split("_")[0] / file)
     table = whole[columns.split()].set_axis(list("abyn")[: len(columns.split())], axis=1)
     if name == "meuse":
         table["y"] = np.log(table.y)
     if name == "loaloa":
         table[["a", "b"]] *= 111.0
-    if name == "pm10":
-        table = table.assign(t=pd.to_datetime(whole.date).dt.day_of_year).query("t <= 31")
+    if name.startswith("pm10"):
+        table["t"] = pd.to_datetime(whole.date).dt.day_of_year
+    if name == "pm10_january":
+        table = table.query("t <= 31")
+    if name == "pm10_logs":
+        table = table.query("y > 0").assign(y=lambda rows: np.log(rows.y))
     for alpha in alphas:
         show(name, alpha, compare(table, family, alpha))
 

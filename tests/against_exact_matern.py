@@ -80,5 +80,9 @@ def compare(table, family="gaussian", alpha=2, size=256, **options):
         "y ~ 1", table, terms={"u": term}, fixed_prior=sg.priors.Normal(0, 10), threads=1, **given
     )
     seconds = time.process_time() - began
-    truth = exact.posterior(covariance, priors, fit.hyper["q0.5"], size=size, **data)
+    if "t" in table and family == "gaussian":
+        given = exact.kalman(*places, alpha - 1, data["y"])
+        truth = exact.integrated(given, priors, fit.hyper["q0.5"], size)
+    else:
+        truth = exact.posterior(covariance, priors, fit.hyper["q0.5"], size=size, **data)
     return Comparison(fit, seconds, np.array(truth.errors(fit, fit.predict(new, scale="link"))))

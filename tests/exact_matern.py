@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special, stats
 from scipy.interpolate import CubicSpline
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
 from scipy.spatial.distance import cdist
 
 
@@ -111,6 +111,47 @@ def in_space_and_time(rows, new, nu):
     return covariance
 
 
+def kalman(rows, new, nu, y, intercept_sd=10.0):
+    """`krige` for that model with Gaussian noise, by Kalman's filter and its smoother.
+
+    The state is the field at the stations, and then the intercept. Given the stations' values at
+    its own time, a new place is independent of those at other times.
+    """
+    sites, which = np.unique(rows[:, :2], axis=0, return_inverse=True)
+    spatial, which, m = in_space(sites, new[:, :2], nu), which.ravel(), len(sites)
+    days = np.arange(rows[:, 2].min(), rows[:, 2].max() + 1)
+    seen = [np.flatnonzero(rows[:, 2] == day) for day in days]
+
+    def given(values, predict):
+        K, step = spatial(values, False), np.append(np.full(m, values[2]), 1.0)
+        mean, P, density = np.zeros(m + 1), block_diag(K, intercept_sd**2), 0.0
+        shock, states = block_diag((1 - values[2] ** 2) * K, 0.0), []
+        for own in seen:
+            H = np.column_stack([np.eye(m)[which[own]], np.ones(len(own))])
+            root = np.linalg.cholesky(H @ P @ H.T + values[-1] ** 2 * np.eye(len(own)))
+            solved = solve_triangular(root, np.column_stack([H @ P, y[own] - H @ mean]), lower=True)
+            gain, error = solved[:, :-1], solved[:, -1]
+            density -= 0.5 * error @ error + np.log(np.diag(root)).sum()
+            now = mean + error @ gain, P - gain.T @ gain
+            mean, P = step * now[0], np.outer(step, step) * now[1] + shock
+            states.append((*now, mean, P))
+        if not predict:
+            return density, None, None
+        cross = spatial(values, True)
+        weights = np.linalg.solve(K, cross.T).T
+        means, variances = np.zeros(len(new)), values[1] ** 2 - (weights * cross).sum(axis=1)
+        weights = np.column_stack([weights, np.ones(len(new))])
+        for day, (now, P_now, ahead, P_ahead) in zip(days[::-1], states[::-1], strict=True):
+            back = np.linalg.solve(P_ahead, step[:, None] * P_now).T
+            mean, P = now + back @ (mean - ahead), P_now + back @ (P - P_ahead) @ back.T
+            own = new[:, 2] == day
+            means[own] = weights[own] @ mean
+            variances[own] += (weights[own] @ P * weights[own]).sum(axis=1)
+        return density, means, variances
+
+    return given
+
+
 @dataclass
 class Exact:
     """η at the new places, and the medians and sds of the hyperparameters' θ."""
@@ -137,8 +178,7 @@ def posterior(covariance, priors, start, *, y=None, counts=None, intercept_sd=10
     """
     state = [None if counts is None else counts[1]]
 
-    def at(theta, predict=False):
-        values = [prior.value(t) for prior, t in zip(priors, theta, strict=True)]
+    def given(values, predict):
         K = covariance(values, False) + intercept_sd**2
         if counts is None:
             data, noise, rest = y, values[-1] ** 2, 0.0
@@ -146,8 +186,18 @@ def posterior(covariance, priors, start, *, y=None, counts=None, intercept_sd=10
             data, noise, rest, state[0] = propagate(K, counts[0], state[0])
         cross = covariance(values, True) + intercept_sd**2 if predict else None
         density, mean, variance = krige(K, cross, values[1] ** 2 + intercept_sd**2, data, noise)
-        log_prior = sum(prior.log_density(t) for prior, t in zip(priors, theta, strict=True))
-        return density + rest + log_prior, mean, variance
+        return density + rest, mean, variance
+
+    return integrated(given, priors, start, size)
+
+
+def integrated(given, priors, start, size):
+    """The same, for any `given(values, predict)` that returns what `krige` does."""
+
+    def at(theta, predict=False):
+        pairs = list(zip(priors, theta, strict=True))
+        density, mean, variance = given([prior.value(t) for prior, t in pairs], predict)
+        return density + sum(prior.log_density(t) for prior, t in pairs), mean, variance
 
     first = np.array([prior.theta(value) for prior, value in zip(priors, start, strict=True)])
     theta, weights = importance_sample(lambda t: at(t)[0], first, size)

@@ -285,6 +285,8 @@ class Kronecker:
     def _layout(self) -> tuple[sp.csc_array, Ints, Ints]:
         """The pattern, and the entries of the two factors whose product each of its entries is."""
         n, size = self.inner.size, self.outer.size * self.inner.size
+        entries = 2.0 * self.outer.precision.pattern.nnz * self.inner.precision.pattern.nnz
+        linalg.require_memory(48 * entries, f"A precision with {size:,} rows")
         t, s = np.divmod(entry_keys(self.outer.precision.pattern), self.outer.size)
         i, j, b = mirrored_entries(self.inner.precision.pattern)
         lower = (s > t)[:, None] | (i >= j)

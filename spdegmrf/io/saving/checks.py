@@ -17,7 +17,7 @@ from spdegmrf.io.saving.posterior import mixture
 from spdegmrf.io.saving.sections import Entries, Section
 from spdegmrf.model.assembly import Assembly
 from spdegmrf.model.latent import Block, Projection
-from spdegmrf.model.precision import Field
+from spdegmrf.model.precision import Field, Kronecker
 
 #: How far a check value may move, relative to its size. Libraries differ by far less.
 TOLERANCE = 1e-3
@@ -72,7 +72,7 @@ def _checks(assembly: Assembly, posterior: Posterior) -> Iterator[tuple[str, Che
     yield "the hyperparameters", Check(values, TOLERANCE * np.abs(values) + _ROUNDING)
     for name, component in model.components.items():
         field, own, params = component.field, x[component.nodes], values[:, component.params]
-        yield f"the precision of {name}", _joined([_product(field.matrix(p), own) for p in params])
+        yield f"the precision of {name}", _joined([_precision(field, p, own) for p in params])
         yield f"the constraints of {name}", _constraints(field, own[:, 0])
         if field.unseen_variance is not None:
             variances = np.array([field.unseen_variance(p) for p in params], dtype=float)
@@ -113,8 +113,24 @@ def _joined(checks: list[Check]) -> Check:
 
 
 def _product(matrix: sp.sparray, x: Floats) -> Check:
-    pairs = zip((matrix @ x).T, (abs(matrix) @ np.abs(x)).T, strict=True)
-    return _joined([_sums(*pair) for pair in pairs])
+    return _columns(matrix @ x, abs(matrix) @ np.abs(x))
+
+
+def _columns(vectors: Floats, sizes: Floats) -> Check:
+    return _joined([_sums(*pair) for pair in zip(vectors.T, sizes.T, strict=True)])
+
+
+def _precision(field: Field, params: Floats, x: Floats) -> Check:
+    """The `_product` with Q. A Kronecker product is applied one factor at a time."""
+    if not isinstance(product := field.precision, Kronecker):
+        return _product(field.matrix(params), x)
+    cut = len(product.inner.hypers)
+    outer, inner = product.outer.matrix(params[cut:]), product.inner.matrix(params[:cut])
+
+    def times(A: sp.csc_array, B: sp.csc_array, X: Floats) -> Floats:
+        return np.column_stack([(A @ (v.reshape(A.shape[0], -1) @ B)).ravel() for v in X.T])
+
+    return _columns(times(outer, inner, x), times(abs(outer), abs(inner), np.abs(x)))
 
 
 def _predictor(projection: Projection, values: Floats, x: Floats) -> Check:

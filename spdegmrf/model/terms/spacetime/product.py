@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from spdegmrf._types import Ints
 from spdegmrf.errors import InputError, counted
-from spdegmrf.model.inspection import traits_of, unseen_prior
+from spdegmrf.model.inspection import unseen_prior
 from spdegmrf.model.precision import Field
-from spdegmrf.model.term import NODE_BYTES, Effects, Term, indicator, require_room
+from spdegmrf.model.term import Effects, Term, indicator, require_room
 from spdegmrf.model.terms.regions import repeated_labels
 from spdegmrf.model.terms.spacetime.kronecker import (
     Rebased,
@@ -58,10 +58,7 @@ class Product:
                 f"{MOST_NODES:,} in all; use fewer nodes or coarser times."
             )
         what = f"{counted(space.size, 'node')} at each of {copies:,} times"
-        linked = all(part.precision.pattern.nnz > part.size for part in (space, time.field))
-        # The factor fills in once the nodes are linked along two axes.
-        each = 4 * NODE_BYTES if linked or traits_of(term).surface is not None else NODE_BYTES
-        require_room(copies * space.size, what, "Use fewer nodes or coarser times.", each)
+        require_room(copies * space.size, what, "Use fewer nodes or coarser times.")
         constraints = 0 if space.constraints is None else space.constraints.shape[0]
         many = copies * (constraints + len(space.anchors)) > _MOST_SOLVES
         self._space = unconstrained(space) if many else unchanged(space)
