@@ -20,6 +20,7 @@ from spdegmrf.geostat.results import Results
 from spdegmrf.inference.mcmc import MCMC
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.linalg.backends import Backend
+from spdegmrf.linalg.passes import row_threads
 from spdegmrf.model.blocks.hurdles import with_hurdles_split
 from spdegmrf.model.blocks.observations import Observations
 from spdegmrf.model.family import Family
@@ -135,14 +136,15 @@ def fit(
 
         covariates = with_rasters(covariates)
     table = dict(family=family, covariates=covariates, dispersion=dispersion, **sizes)
-    with remarks() as said, linalg.blas_threads(1):
+    with remarks() as said, linalg.blas_threads(1), row_threads(workers.count):
         context = Context((), regions=regions, id=id, boundary=boundary)
         blocks = _blocks(formula, data, table, terms, missing)
         common = None if isinstance(formula, str) else terms
         blocks, common = with_hurdles_split(blocks, common, fixed_prior)
         drafted = draft(blocks, context, common, fixed_prior, shared)
     engine = Engine(method, integration, mcmc, backend, workers, seed)
-    return Fit(Results.of(estimate(drafted, context, engine, said)))
+    with row_threads(workers.count):
+        return Fit(Results.of(estimate(drafted, context, engine, said)))
 
 
 def _blocks(

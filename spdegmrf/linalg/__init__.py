@@ -10,7 +10,8 @@
 
 Beneath these, `dense` has the steps on one front, `product` their matrix products, and `machine`
 the vectors and the BLAS that those use. `jit` compiles every kernel in the package, `kernel_cache`
-keeps them on disk, and `resources` knows the cores and the memory.
+keeps them on disk, and `resources` knows the cores and the memory. `passes` shares the rows of a
+long table among threads.
 """
 
 from spdegmrf.linalg.backends import analyse, cholesky

@@ -24,6 +24,7 @@ from spdegmrf.inference.latent.ep_series import SERIES, expand_tilted, on_series
 from spdegmrf.inference.latent.groups import Groups
 from spdegmrf.inference.system.contract import Workspace
 from spdegmrf.inference.system.rows import Covariance
+from spdegmrf.linalg import passes
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 from spdegmrf.linalg.jit import kernel
 
@@ -89,7 +90,7 @@ class _Sweep:
         )
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Matched:
     """What the rows that are in no group ask of their sites, with each run's rule."""
 
@@ -97,8 +98,8 @@ class _Matched:
     weight_change: Floats
     skewness: Floats
     tilted: list[Tilted | None]
-    rules: list[int]
-    log_normaliser: float = 0.0
+    rules: tuple[int, ...]
+    log_normaliser: float
 
 
 @kernel
@@ -180,7 +181,7 @@ class _Propagation:
         covariance = workspace.covariance()
         m, v = rows.times(entries, mean), covariance.variances(rows, entries)
         m += offset
-        v = np.maximum(v, NO_VARIANCE)
+        np.maximum(v, NO_VARIANCE, out=v)
         s, g = np.sqrt(v), _slopes_at(m, sites.centre, sites.gradient, w)
 
         matched = self._match_rows(m, v, s, g, w, sites.rules)
@@ -205,7 +206,7 @@ class _Propagation:
         extremes = np.append(mean_change / node_sds, [moves.min(), moves.max()])
         error = _error(extremes, changes, float(np.abs(w) @ v))
         return _Sweep(
-            sites=Sites(m, g, w, matched.skewness, tuple(matched.rules), groups),
+            sites=Sites(m, g, w, matched.skewness, matched.rules, groups),
             mean=mean,
             covariance=covariance,
             variance=v,
@@ -233,11 +234,12 @@ class _Propagation:
         self, m: Floats, v: Floats, s: Floats, g: Floats, w: Floats, rules: tuple[int, ...]
     ) -> _Matched:
         """Tilt each run. Rows in a group are held at their means, and so ask for no change."""
-        found = _Matched(np.zeros(len(m)), np.zeros(len(m)), np.zeros(len(m)), [], [])
-        first = SERIES if len(m) > RUN_LENGTH else 0
-        for run, level in zip(self.runs, rules or [first] * len(self.runs), strict=True):
-            r, tilted = run.rows, None
-            alone, own = self.alone[r], run.block.params
+        changes = np.zeros(len(m)), np.zeros(len(m)), np.zeros(len(m))
+
+        def over(task: tuple[Run, int]) -> tuple[Tilted | None, int, float]:
+            (run, level), tilted = task, None
+            r, has_params = run.rows, run.block.params.start < run.block.params.stop
+            alone = self.alone[r]
             if run.block.family.quadratic:
                 logs, level = run.log_likelihood(self.values, m[r]), 0
             else:
@@ -248,15 +250,17 @@ class _Propagation:
                     tilted = tilt(*given, max(level, 0))
                     level = tilted.level
                     moments = tilted.log_normaliser, tilted.shift, tilted.ratio, tilted.skewness
-                elif own.start < own.stop:
+                elif has_params:
                     tilted = on_series_nodes(*given, moments)
                 logs, *shape = moments
-                changes = found.gradient_change[r], found.weight_change[r], found.skewness[r]
-                _match(*shape, v[r], w[r], alone, *changes)
-            found.log_normaliser += float((logs if self.grouped is None else logs[alone]).sum())
-            found.tilted.append(tilted if own.start < own.stop else None)
-            found.rules.append(level)
-        return found
+                _match(*shape, v[r], w[r], alone, *(whole[r] for whole in changes))
+            total = float((logs if self.grouped is None else logs[alone]).sum())
+            return tilted if has_params else None, level, total
+
+        levels = rules or [SERIES if len(m) > RUN_LENGTH else 0] * len(self.runs)
+        found = passes.each(over, list(zip(self.runs, levels, strict=True)), len(m))
+        tilted, rules, totals = zip(*found, strict=True)
+        return _Matched(*changes, list(tilted), rules, sum(totals))
 
     def _correlations(self, groups: Groups, s: Floats, w: Floats) -> Floats:
         """Of each grouped row with its group's predictor, by one solve a group."""

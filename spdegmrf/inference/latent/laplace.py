@@ -38,7 +38,7 @@ def laplace(
         force = rows.transposed_times(at.entries, force)
         s = workspace.solve(force)
         gain = 0.5 * mode.decrement + float(force @ mode.step)
-        skewness = expansion.third * np.abs(variance) ** 1.5
+        skewness = expansion.third * variance * np.sqrt(np.abs(variance))
         U, V = np.column_stack([x, s]), np.column_stack([x + s, x])
 
     def through_likelihood(values: Floats, moves_rows: bool) -> Floats:

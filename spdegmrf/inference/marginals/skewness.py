@@ -230,7 +230,10 @@ class Skewness:
     @cached_property
     def of_observations(self) -> Floats:
         """The `cumulants` of the observations' own predictors, scaled to unit variance."""
-        found, cubed = self._cumulants(self._rows, self._entries, self._sd), self._sd**-3
+        found, cubed = (
+            self._cumulants(self._rows, self._entries, self._sd),
+            1 / (self._sd * self._sd * self._sd),
+        )
         found *= cubed
         found[1] *= cubed
         return found

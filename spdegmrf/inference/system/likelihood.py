@@ -17,11 +17,15 @@ import scipy.sparse as sp
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system.pattern import OnPattern
 from spdegmrf.inference.system.rows import Covariance, Rows
+from spdegmrf.linalg import passes
 from spdegmrf.model.family import Response, smoothed
 from spdegmrf.model.latent import Aggregation, Block, LatentModel
 
 #: Rows at a time, so that a family's temporary arrays stay in the cache.
-_PIECE = 16384
+_PIECE = 32768
+
+#: Consecutive rows of the stack, with their block and their response.
+Piece = tuple[Block, slice, Response]
 
 
 class Expansion(NamedTuple):
@@ -88,8 +92,8 @@ class Likelihood:
         #: The entries of θ that act on the likelihood, through a family or through A.
         self.thetas = [j for j, k in enumerate(model.free) if k in own | self.scales]
 
-    def pieces(self, length: int) -> list[tuple[Block, slice, Response]]:
-        """The observed rows in runs of at most this length, each with its block and response."""
+    def pieces(self, length: int) -> list[Piece]:
+        """The observed rows in runs of at most this length."""
         found = []
         for span in self.spans:
             response, first = span.block.response, span.observed.start
@@ -100,7 +104,7 @@ class Likelihood:
         return found
 
     @cached_property
-    def _pieces(self) -> list[tuple[Block, slice, Response]]:
+    def _pieces(self) -> list[Piece]:
         return self.pieces(_PIECE)
 
     def _positions(self, rows: slice) -> slice:
@@ -138,17 +142,25 @@ class Likelihood:
 
     def total(self, values: Floats, eta: Floats) -> float:
         """log p(y | x, θ). A likelihood with a kink is rounded off, to match its derivatives."""
-        total = 0.0
-        for block, rows, response in self._pieces:
-            total += self._functions[id(block)](response, eta[rows], values[block.params]).sum()
-        return float(total)
+
+        def over(piece: Piece) -> float:
+            block, rows, response = piece
+            return float(
+                self._functions[id(block)](response, eta[rows], values[block.params]).sum()
+            )
+
+        return sum(passes.each(over, self._pieces, len(eta)))
 
     def expand(self, values: Floats, eta: Floats, total: float | None = None) -> Expansion:
         """The expansion at these predictors. Pass `total` if it is already known."""
         gradient, weight, third = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
-        for block, rows, response in self._pieces:
+
+        def over(piece: Piece) -> None:
+            block, rows, response = piece
             d1, d2, d3 = block.family.derivatives(response, eta[rows], values[block.params])
             gradient[rows], weight[rows], third[rows] = d1, -d2, d3
+
+        passes.each(over, self._pieces, len(eta))
         for span in self.aggregated:
             aggregation, inner, outer = span.block.aggregation, span.inner, span.observed
             assert aggregation is not None

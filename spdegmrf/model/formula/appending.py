@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
+from spdegmrf.linalg import passes
 from spdegmrf.linalg.jit import kernel
 
 #: The index pointer, indices and data of a CSR matrix.
@@ -13,6 +14,8 @@ _Triple = tuple[Ints, Ints, Floats]
 # columns: (coefficients, rows). order: the coefficients by their nodes. Zeros are left out.
 @kernel
 def _append(
+    first: int,
+    last: int,
     terms: _Triple,
     columns: Floats,
     centres: Floats,
@@ -21,26 +24,30 @@ def _append(
     order: Ints,
     out: _Triple,
 ) -> None:
-    kept = 0
-    for i in range(columns.shape[1]):
+    for i in range(first, last):
+        kept = out[0][i]
         for a in range(terms[0][i], terms[0][i + 1]):
-            if terms[2][a] != 0:
-                out[1][kept], out[2][kept] = terms[1][a], terms[2][a]
-                kept += 1
+            out[1][kept], out[2][kept] = terms[1][a], terms[2][a]
+            kept += 1
         for k in order:
             if columns[k, i] != centres[k]:
                 out[1][kept], out[2][kept] = nodes[k], (columns[k, i] - centres[k]) / scales[k]
                 kept += 1
-        out[0][i + 1] = kept
 
 
 def appended(
     terms: sp.csr_array, X: Floats, centres: Floats, scales: Floats, nodes: Ints
 ) -> sp.csr_array:
     """`terms`, with (X − centres) / scales in the columns `nodes`, which lie beyond its entries."""
-    count = np.count_nonzero(terms.data) + np.count_nonzero(np.not_equal(X, centres))
-    out = np.zeros(len(X) + 1, np.int64), np.empty(count, np.int64), np.empty(count)
+    if not terms.data.all():
+        terms = terms.copy()
+        terms.eliminate_zeros()
+    starts = np.zeros(len(X) + 1, np.int64)
+    np.cumsum(np.not_equal(X, centres).sum(axis=1, dtype=np.int32), out=starts[1:])
+    starts += terms.indptr
+    out = starts, np.empty(starts[-1], np.int64), np.empty(starts[-1])
     indptr, indices = (np.require(a, np.int64, ("C", "W")) for a in (terms.indptr, terms.indices))
     data, *rest = (np.require(a, float, ("C", "W")) for a in (terms.data, X.T, centres, scales))
-    _append((indptr, indices, data), *rest, nodes, np.argsort(nodes), out)
+    given = (indptr, indices, data), *rest, nodes, np.argsort(nodes), out
+    passes.each(lambda part: _append(part.start, part.stop, *given), passes.parts(len(X)), len(X))
     return sp.csr_array(out[::-1], shape=terms.shape)
