@@ -119,3 +119,18 @@ def test_the_force_on_draws_is_that_of_a_lognormal_with_its_long_tail_cut_back()
     point = SimpleNamespace(sites=SimpleNamespace(skewness=own))
     found = RowShapes(skewness, widening, stretch).force(rows, A.data, sd, point, delta)
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_passes_in_parts_give_one_result_for_any_number_of_threads(monkeypatch):
+    table, rng = people(9000)
+    table["y"] = rng.binomial(1, expit(table.eta + 0.3 * table.a))
+
+    def fitted(threads):
+        fit = sg.fit("y ~ a + b + c + iid(site)", table, family="binomial", threads=threads)
+        return fit.linear_predictor
+
+    whole = fitted(1)
+    monkeypatch.setattr("spdegmrf.linalg.passes._LEAST_ROWS", 1000)
+    in_parts = fitted(1)
+    np.testing.assert_allclose(in_parts, whole, atol=1e-6)
+    np.testing.assert_array_equal(fitted(3), in_parts)

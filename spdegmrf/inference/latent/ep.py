@@ -103,12 +103,10 @@ class _Matched:
 
 
 @kernel
-def _slopes_at(eta: Floats, centre: Floats, gradient: Floats, weight: Floats) -> Floats:
+def _slopes_at(eta: Floats, centre: Floats, gradient: Floats, weight: Floats, out: Floats) -> None:
     """The sites' gradients at η."""
-    out = np.empty(len(eta))
     for i in range(len(eta)):
         out[i] = gradient[i] - weight[i] * (eta[i] - centre[i])
-    return out
 
 
 # From the tilted moments and the marginals' variances, fills the last three arrays.
@@ -176,35 +174,34 @@ class _Propagation:
         workspace, rows, entries = self.workspace, self.system.rows, self.entries
         offset, w = self.system.likelihood.offset, sites.weight
         workspace.update(self.Q, entries, w)
-        linear = _slopes_at(offset, sites.centre, sites.gradient, w)
-        mean = workspace.solve(rows.transposed_times(entries, linear))
+        g = np.empty(len(w))
+        _slopes_at(offset, sites.centre, sites.gradient, w, g)
+        mean = workspace.solve(rows.transposed_times(entries, g))
         covariance = workspace.covariance()
         m, v = rows.times(entries, mean), covariance.variances(rows, entries)
         m += offset
         np.maximum(v, NO_VARIANCE, out=v)
-        s, g = np.sqrt(v), _slopes_at(m, sites.centre, sites.gradient, w)
+        _slopes_at(m, sites.centre, sites.gradient, w, g)
 
-        matched = self._match_rows(m, v, s, g, w, sites.rules)
+        matched = self._match_rows(m, v, g, w, sites.rules)
         gradient_change, weight_change = matched.gradient_change, matched.weight_change
         log_normaliser = matched.log_normaliser
-        changes, grouped, groups = weight_change * v, None, None
+        changes, grouped, groups = np.zeros(0), None, None
         if self.grouped is not None:
-            r = self.grouped.groups.rows
+            r, s = self.grouped.groups.rows, np.sqrt(v)
             rho = self._correlations(self.grouped.groups, s, w)
             grouped = tilt_groups(self.grouped, self.values, m[r], s[r], rho, g[r], w[r])
             gradient_change[r], weight_change[r] = site_changes(
                 self.grouped, grouped, self.values, rho * s[r], g[r], w[r]
             )
             log_normaliser += grouped.log_normaliser.sum()
-            changes = np.append(changes, 1 / grouped.ratio - 1)
+            changes = 1 / grouped.ratio - 1
             groups = replace(grouped.groups, correlation=rho, skewness=grouped.skewness)
 
         mean_change = workspace.solve(rows.transposed_times(entries, gradient_change))
         node_sds = np.sqrt(np.abs(covariance.diagonal()) + NO_VARIANCE)
-        moves = rows.times(entries, mean_change)
-        moves /= s
-        extremes = np.append(mean_change / node_sds, [moves.min(), moves.max()])
-        error = _error(extremes, changes, float(np.abs(w) @ v))
+        of_rows = _measure(rows.times(entries, mean_change), weight_change, v, w, self.alone)
+        error = _error(of_rows, mean_change / node_sds, changes)
         return _Sweep(
             sites=Sites(m, g, w, matched.skewness, matched.rules, groups),
             mean=mean,
@@ -231,7 +228,7 @@ class _Propagation:
         return replace(sites, gradient=gradient, weight=weight)
 
     def _match_rows(
-        self, m: Floats, v: Floats, s: Floats, g: Floats, w: Floats, rules: tuple[int, ...]
+        self, m: Floats, v: Floats, g: Floats, w: Floats, rules: tuple[int, ...]
     ) -> _Matched:
         """Tilt each run. Rows in a group are held at their means, and so ask for no change."""
         changes = np.zeros(len(m)), np.zeros(len(m)), np.zeros(len(m))
@@ -243,7 +240,7 @@ class _Propagation:
             if run.block.family.quadratic:
                 logs, level = run.log_likelihood(self.values, m[r]), 0
             else:
-                sd = s[r] if self.grouped is None else s[r] * alone
+                sd = np.sqrt(v[r] if self.grouped is None else v[r] * alone)
                 given = run, self.values, m[r], sd, g[r], w[r]
                 moments = expand_tilted(*given) if level == SERIES else None
                 if moments is None:
@@ -303,17 +300,31 @@ class _Propagation:
         return expected
 
 
-def _error(moves: Floats, changes: Floats, effective_parameters: float) -> float:
-    """The size of a step, from the means' `moves` in sds and the precisions' relative `changes`.
+# Over the rows: the largest squared move in sds; the largest relative change in a precision, the
+# sum of those changes and of their squares; and the effective number of parameters.
+@kernel(fastmath={"reassoc", "contract"})
+def _measure(moves: Floats, weight_change: Floats, v: Floats, w: Floats, alone: Bools) -> Floats:
+    farthest = largest = total = squares = parameters = 0.0
+    for i in range(len(v)):
+        change = abs(weight_change[i] * v[i]) if alone[i] else 0.0
+        farthest, largest = max(farthest, moves[i] * moves[i] / v[i]), max(largest, change)
+        total, squares = total + change, squares + change * change
+        parameters += abs(w[i]) * v[i]
+    return np.array([farthest, largest, total, squares, parameters])
+
+
+def _error(of_rows: Floats, moves: Floats, changes: Floats) -> float:
+    """The size of a step, from the rows' measures, the nodes' `moves` in sds, and the relative
+    `changes` in the groups' precisions.
 
     It is the largest of what the step does to one mean, to one variance, to a variance if the
     changes add up as independent errors, and to a variance that all the rows share.
     """
-    one_mean = np.abs(moves).max() / 2
-    changes = np.abs(changes)
-    one_variance = changes.max()
-    independent = np.linalg.norm(changes) / 2
-    shared = 2 * changes.sum() / max(effective_parameters, 1.0)
+    farthest, largest, total, squares, effective_parameters = of_rows
+    one_mean = np.abs(moves).max(initial=np.sqrt(farthest)) / 2
+    one_variance = np.abs(changes).max(initial=largest)
+    independent = np.sqrt(squares + changes @ changes) / 2
+    shared = 2 * (total + np.abs(changes).sum()) / max(effective_parameters, 1.0)
     return float(np.max([one_mean, one_variance, independent, shared]))
 
 

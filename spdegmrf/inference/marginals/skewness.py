@@ -178,10 +178,8 @@ class Skewness:
             weighted = sp.csr_array(sp.diags_array(np.cbrt(gamma) / sd) @ rows)
             self._loadings = _covariances(workspace, weighted)
             return
-        scales = np.cbrt(self._gamma) / self._sd
-        self._loadings = np.empty((n - local, count))
-        for k, column in enumerate(workspace.solve(np.eye(n, n - local, -local)).T):
-            np.multiply(system.rows.times(entries, column), scales, out=self._loadings[k])
+        #: Σ's columns for the coefficients.
+        self._solved = workspace.solve(np.eye(n, n - local, -local))
         workspace.update(Q, entries, point.sites.weight + _STEP * self._gamma / variance)
         self._nudged = workspace.covariance()
 
@@ -274,9 +272,25 @@ class Skewness:
         wholly_global = np.flatnonzero(_first_nodes(rows) >= self._local)
         if 0 < len(wholly_global) * len(self._gamma) <= _EXACT_WORK:
             part = rows.matrix(entries)[wholly_global]
-            indptr, indices = index_array(part.indptr), index_array(part.indices - self._local)
-            third[:, wholly_global] = _cubes(indptr, indices, part.data, self._loadings)
+            third[:, wholly_global] = self._of_coefficients(part[:, self._local :])
         return third
+
+    def _of_coefficients(self, rows: sp.csr_array) -> Floats:
+        """The exact `cumulants` of rows on the coefficients alone."""
+        scales, found = np.cbrt(self._gamma) / self._sd, np.empty((2, rows.shape[0]))
+
+        def loading(column: Floats) -> Floats:
+            covariances = self._rows.times(self._entries, column)
+            return np.multiply(covariances, scales, out=covariances)
+
+        if rows.shape[0] > rows.shape[1]:
+            loadings = np.array([loading(column) for column in self._solved.T])
+            return _cubes(index_array(rows.indptr), index_array(rows.indices), rows.data, loadings)
+        for k, column in enumerate(rows @ self._solved.T):
+            terms = loading(column)
+            terms *= terms * terms
+            found[:, k] = terms.sum(), terms @ terms
+        return found
 
     def _from_nearby(self, rows: Rows, entries: Floats, sd: Floats) -> Floats:
         """Σ γ(c³ − ½ sd c²) and Σ (γc³)², where c is the covariance with a near observation."""
