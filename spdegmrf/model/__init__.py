@@ -15,6 +15,7 @@ A model is made in this order, by `preparation`:
    its `formula` and its choice among the `families`. `recording` adds weights, bounds and late
    entry to any of those, and `averaging` has the links under which polygons are summed.
    `covariates` reads rasters at the rows; `screening` and `marks` look for codes among the values.
+   `periods` are those in which a point pattern was watched.
 2. `sharing` gathers the `terms`, and the scales of those that several likelihoods use.
    `shared_coefficients` ties coefficients together.
 3. Each term is prepared on the rows that it must cover.

@@ -14,6 +14,7 @@ from spdegmrf.errors import note
 from spdegmrf.model.family import Family, Response
 from spdegmrf.model.formula.coefficients import FixedPrior
 from spdegmrf.model.latent import Aggregation
+from spdegmrf.model.periods import Periods
 from spdegmrf.model.term import Term
 
 Covariates = Mapping[str, Callable[[Any], Any]]
@@ -42,6 +43,7 @@ class Layout:
         pieces: if the layout is `split`, the run of `table`'s rows that each factor sums, if any
             has several.
         behind: for the positive part of a hurdle, the name of its presence part.
+        periods: for a point pattern in space and time, those over which it is integrated.
     """
 
     formula: str
@@ -59,6 +61,7 @@ class Layout:
     size_columns: dict[str, str] = field(default_factory=dict)
     behind: str | None = None
     pieces: Aggregation | None = None
+    periods: Periods | None = None
 
     @property
     def split(self) -> bool:

@@ -38,7 +38,7 @@ class Style:
         quantity = Quantity.of(self.label) if self.label else Quantity.common(found.quantity)
         per = self.per
         if per is None and not found.is_rate:
-            per = scales.SQUARE_KILOMETRE if quantity.title.endswith(" per m²") else 1
+            per = scales.SQUARE_KILOMETRE if " per m² " in f"{quantity.title} " else 1
         return Look(quantity, found.relative, found.threshold, per, self.limits, self.cmap)
 
     def words(self, found: Mapped, default: str) -> tuple[str, str]:

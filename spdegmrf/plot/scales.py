@@ -82,8 +82,8 @@ def per_words(per: float) -> str:
 def with_base(label: str, per: float) -> str:
     """``Deaths per 1,000``; and from ``Deaths per births``, ``Deaths per 1,000 births``."""
     what, found, base = label.rpartition(" per ")
-    if (per, base) == (SQUARE_KILOMETRE, "m²"):
-        return f"{what} per km²"
+    if per == SQUARE_KILOMETRE and " per m² " in f"{label} ":
+        return label.replace(" per m²", " per km²")
     if per != 1 and found and not base[:1].isdigit():
         return f"{what}{per_words(per)} {base}"
     return label + per_words(per)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,19 +24,20 @@ from spdegmrf.geometry.zonal import GridValues
 from spdegmrf.geostat.areas import apportion, sums
 from spdegmrf.geostat.areas.apportion import Weights
 from spdegmrf.geostat.areas.fitted_areas import places_like_fitted
+from spdegmrf.geostat.areas.times import Held, durations, over_window
 from spdegmrf.geostat.arguments import NewData, PerRow, Terms, Thresholds
 from spdegmrf.geostat.prediction.predict import noted
 from spdegmrf.geostat.prediction.reporting import Reporting
 from spdegmrf.geostat.prediction.rows.places import fitted_rows, located
 from spdegmrf.geostat.prediction.rows.sizes import fitted_sizes, given_sizes
-from spdegmrf.geostat.prediction.rows.targets import Targets
+from spdegmrf.geostat.prediction.rows.targets import Targets, as_table
 from spdegmrf.geostat.prediction.sampling import generator
 from spdegmrf.geostat.prediction.thresholds import review_thresholds
 from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries import scales, tails
 from spdegmrf.geostat.summaries.tables import QUANTILES, beside
 from spdegmrf.inference.marginals.empirical import Sampled
-from spdegmrf.model.columns import column, numbers
+from spdegmrf.model.columns import column, has_column, numbers
 from spdegmrf.model.layout import Layout
 from spdegmrf.model.measure import offers
 
@@ -58,6 +59,7 @@ def aggregate(
     draws: int = 2000,
     seed: Seed = None,
     scale: str = "response",
+    at: Mapping[str, object] | None = None,
 ) -> pd.DataFrame:
     """The rate or prevalence of each polygon, Σ nᵢrᵢ / Σ nᵢ, or its expected cases, Σ nᵢrᵢ.
 
@@ -72,11 +74,15 @@ def aggregate(
         newdata: the places: a `Lattice`, or a layer of cells, points or regions with any
             covariates. By default they are the fitted regions or, for a continuous surface, the
             population's cells.
-        statistic: "mean" or "total". A point pattern's total is its expected number of points.
+        statistic: "mean" or "total". A point pattern's total is its expected number of points,
+            in each period if it has any. The periods' column, in place of polygons, gives those
+            of the whole window, beside the numbers ``observed``.
         exceed: a threshold for that statistic, or several.
         draws: how many joint draws.
         seed: a whole number or a NumPy generator; by default, the fit's seed.
         scale: what rᵢ is, as in `predict`. "mean" counts a zero-inflated family's zeros too.
+        at: values at which to hold columns that the places lack. A list, as in
+            ``{"year": [2011, 2012]}``, gives a row for each value and polygon.
 
     Returns:
         The summaries for each polygon; its ``population``, unless it was weighed by area; and
@@ -90,10 +96,25 @@ def aggregate(
         reporting.cut(cut)
     count, rng = whole_number("draws=", draws, 2), generator(state, seed)
     with remarks() as said:
-        labels, asked, weights, peopled = _weigh(reporting, polygons, population, newdata, terms)
+        layout, observed = reporting.part.layout, {}
+        own_cells = isinstance(polygons, str) and newdata is None and population is None
+        if own_cells := own_cells and layout.periods is not None and not at:
+            labels, cells, weights = over_window(layout, str(polygons))
+            asked, peopled = reporting.targets(cells, terms), False
+            observed = {"observed": labels["observed"].to_numpy()}
+        else:
+            held = Held.of(reporting, at, own_rows=newdata is not None)
+            labels, asked, weights, peopled = _weigh(
+                reporting, polygons, population, newdata, terms, held
+            )
+            labels = held.labels(labels)
+            if len(held.values) > 1:
+                asked = reporting.targets(held.rows(asked.rows), terms, gaps=True)
+                weights = held.weights(weights)
         matrix, covered = _known_part(weights, asked)
-        if statistic == "total" and not peopled:
-            matrix = _as_areas(matrix, covered, labels, asked.part.layout)
+        if statistic == "total" and not (peopled or own_cells):
+            matrix = _as_areas(matrix, covered, labels, layout)
+            matrix = sp.csr_array(sp.diags_array(durations(asked, matrix)) @ matrix)
         _review(labels, matrix, covered, asked, statistic)
         if statistic == "mean" and terms is None:
             review_thresholds(asked.part, cuts.values())
@@ -108,7 +129,7 @@ def aggregate(
     columns |= {name: (values > cut).mean(axis=0) for name, cut in cuts.items()}
     defined = (people > 0) | ((covered > 0) & (statistic == "total"))
     columns = {name: np.where(defined, found, np.nan) for name, found in columns.items()}
-    columns |= {"population": people} if peopled else {}
+    columns |= {"population": people} if peopled else observed
     return noted(beside(columns | {"coverage": covered}, labels), said)
 
 
@@ -128,11 +149,27 @@ def _weigh(
     population: GridValues | PerRow,
     newdata: NewData,
     terms: Terms,
+    held: Held,
 ) -> tuple[pd.DataFrame, Targets, Weights, bool]:
-    """The result's rows, the places, their weights, and whether those are people."""
+    """At the first values held: the result's rows, the places, their weights, and whether those
+    are people."""
     state, part = reporting.state, reporting.part
+
+    def own_rows(gaps: bool) -> Targets:
+        if held.values.empty:
+            return reporting.targets(newdata, terms, gaps)
+        if newdata is None:
+            raise InputError(
+                "at= does not apply to the fitted rows. Give polygons over a surface, or give "
+                "each place once as newdata=."
+            )
+        if both := [name for name in held.values if has_column(as_table(newdata), name)]:
+            raise InputError(f"{both[0]!r} is both in at= and in the new data; drop one.")
+        gaps = gaps or isinstance(newdata, Lattice)
+        return reporting.targets(held.first(as_table(newdata)), terms, gaps)
+
     if isinstance(polygons, str):
-        asked = reporting.targets(newdata, terms)
+        asked = own_rows(gaps=False)
         people = _people(asked, population, newdata is None)
         labels, matrix = _groups(asked.rows, polygons, people)
         return labels, asked, apportion.Weights(matrix, np.ones(len(labels))), people is not None
@@ -148,6 +185,7 @@ def _weigh(
                 "newdata=. Give the cells or points that hold the people as newdata=."
             )
         wanted = int(np.clip(3 * state.posterior.model.size, 20_000, 400_000))
+        wanted = max(wanted // len(held.values), 4_000)
         if part.layout.aggregation is None:
             places, weights = apportion.own_places(shapes, residents, wanted)
         else:
@@ -162,13 +200,13 @@ def _weigh(
             note("With no population=, the mean over each polygon is by area.")
         return (
             layer,
-            reporting.targets(places, terms, True),
+            reporting.targets(held.first(places), terms, True),
             weights,
             residents is not None,
         )
     # The coverage reports points that cannot be predicted, so they need not be refused.
     points = crs_.geometry_of(newdata) is not None and polygons_of(newdata) is None
-    asked = reporting.targets(newdata, terms, gaps=points)
+    asked = own_rows(gaps=points)
     return layer, asked, *_at_rows(state, shapes, asked, residents or population, newdata)
 
 

@@ -76,6 +76,7 @@ def frames(
         own = OwnRows.of(request, places, newdata)
     split = own is not None and has_column(own.rows, by) and (own.repeats or not asked)
     values = _column(own.rows if own is not None and split else columns.rows, by)
+    values = values if split else columns.values(values.name)
     if places is not None and str(values.name).casefold() == str(places.key).casefold():
         raise InputError(f"{by!r} names the regions themselves; by= takes a column such as year.")
     if budget is not None and not asked:

@@ -35,6 +35,7 @@ class Columns:
         groups: the column of levels of each term that has no place and no order.
         sampled: the column of times of each covariate that comes from a raster with a time axis.
         dated: those columns of times that nothing else in the predictor reads.
+        periods: a point pattern's periods, of which the rows lack those with no events.
     """
 
     rows: pd.DataFrame
@@ -42,6 +43,7 @@ class Columns:
     groups: dict[str, Any]
     sampled: dict[str, str] = field(default_factory=dict)
     dated: tuple[Hashable, ...] = ()
+    periods: pd.Series | None = None
 
     @classmethod
     def of(cls, assembly: Assembly, part: Part) -> Self:
@@ -70,7 +72,15 @@ class Columns:
         sampled = time_columns(part.layout.covariates)
         dated = tuple(name for name in dict.fromkeys(sampled.values()) if name not in roles)
         roles |= {name: TIME for name in sampled.values() if roles.get(name, NUMBER) == NUMBER}
-        return cls(rows, roles, groups, sampled, dated)
+        periods = part.layout.periods
+        if periods is not None and periods.column not in groups.values():
+            roles[periods.column] = LEVEL if roles.get(periods.column) == LEVEL else TIME
+        return cls(rows, roles, groups, sampled, dated, periods and periods.labels)
+
+    def values(self, name: Hashable, missing: bool = True) -> pd.Series:
+        """A column of the fitted rows; or all the periods, if it is theirs."""
+        own = column(self.rows, name, missing=missing)
+        return self.periods if self.periods is not None and own.name == self.periods.name else own
 
     @property
     def times(self) -> list[Hashable]:
@@ -88,12 +98,13 @@ class Columns:
             if str(given).casefold() not in known:
                 raise not_held(given, known.values())
             name = known[str(given).casefold()]
-            found[name] = typed(column(self.rows, name, missing=True), value, self.roles.get(name))
+            found[name] = typed(self.values(name), value, self.roles.get(name))
         return found
 
     def typical(self, name: Hashable, among: pd.DataFrame | None = None) -> object:
         """The value at which to hold a column."""
-        values, role = column(self.rows if among is None else among, name), self.roles[name]
+        values = self.values(name, missing=False) if among is None else column(among, name)
+        role = self.roles[name]
         if role == NUMBER:
             return float(values.astype(float).mean())
         if role == LEVEL:

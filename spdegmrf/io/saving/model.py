@@ -21,6 +21,7 @@ from spdegmrf.model.formula.parsing import parse
 from spdegmrf.model.hyper import Hyper
 from spdegmrf.model.latent import Aggregation
 from spdegmrf.model.layout import Layout
+from spdegmrf.model.periods import Periods
 from spdegmrf.model.recording.reading import BOUNDS
 from spdegmrf.model.response import OPTIONAL
 from spdegmrf.model.sharing import Use
@@ -66,6 +67,7 @@ def read_model(model: Section) -> tuple[Assembly, Context]:
 def _write_likelihood(part: Part, state: FitState) -> Entries:
     layout, coefficients = part.layout, part.coefficients
     response, sums, runs = layout.response, layout.aggregation, layout.pieces
+    periods = layout.periods
     return {
         "name": part.name,
         "formula": layout.formula,
@@ -103,6 +105,7 @@ def _write_likelihood(part: Part, state: FitState) -> Entries:
         "relative": layout.relative,
         "size_columns": dict(layout.size_columns),
         "behind": layout.behind,
+        "periods": periods and {"table": periods.table, "lengths": periods.lengths},
     }
 
 
@@ -116,6 +119,7 @@ def _read_likelihood(likelihood: Section, terms: dict[str, Term]) -> Part:
         columns[name] = observations.floats(name, *shape, finite=name not in BOUNDS)
     if len(columns.keys() & BOUNDS) == 1:
         raise observations.wrong("lower", "one of a pair of bounds")
+    periods = _read_periods(likelihood.section("periods")) if likelihood.has("periods") else None
     layout = Layout(
         formula=likelihood.of("formula", str),
         family=cast(Family, _instance(likelihood, "family")),
@@ -126,7 +130,9 @@ def _read_likelihood(likelihood: Section, terms: dict[str, Term]) -> Part:
         aggregation=_read_aggregation(likelihood, "aggregation", len(data)),
         pieces=_read_aggregation(likelihood, "pieces", len(rows)),
         own_terms=_read_terms(likelihood.section("family_terms")),
-        covariates={name: rasters.of(name, Raster) for name in rasters.names()},
+        covariates={name: rasters.of(name, Raster) for name in rasters.names()}
+        | (periods.covariates() if periods else {}),
+        periods=periods,
         boundary=_place(likelihood, "window"),
         relative=likelihood.flag("relative"),
         cell=likelihood.number("cell") if likelihood.has("cell") else None,
@@ -143,6 +149,14 @@ def _read_likelihood(likelihood: Section, terms: dict[str, Term]) -> Part:
     if likelihood.has("learnt"):
         learnt = read_learnt(likelihood.section("learnt"), coefficients.names)
     return Part(likelihood.of("name", str), layout, coefficients, uses, learnt)
+
+
+def _read_periods(periods: Section) -> Periods:
+    table = periods.of("table", pd.DataFrame)
+    lengths = periods.floats("lengths", len(table))
+    if table.empty or not (lengths > 0).all():
+        raise periods.wrong("lengths", "a positive length for each of some periods")
+    return Periods(table, lengths)
 
 
 def _read_terms(terms: Section) -> dict[str, Term]:

@@ -15,6 +15,7 @@ from spdegmrf.io.rasters.raster import Raster
 from spdegmrf.io.rasters.times import described, positions, times_of
 from spdegmrf.io.saving.values import UnstorableError
 from spdegmrf.model.layout import Layout
+from spdegmrf.model.periods import ByPeriod
 
 MOST_CELLS = 25_000_000
 _MARGIN = 0.1
@@ -24,6 +25,8 @@ def embedded_covariates(layout: Layout, state: FitState) -> dict[str, Raster]:
     """The layout's rasters in memory, without the covariates that cannot be stored."""
     kept: dict[str, Raster] = {}
     for name, source in layout.covariates.items():
+        if isinstance(source, ByPeriod):  # The periods are saved, and it is made from them.
+            continue
         window = _part(source, layout, state) if isinstance(source, Raster) else None
         if window is None or not isinstance(source, Raster):
             why = "is too large a raster" if isinstance(source, Raster) else "is a function"
@@ -58,7 +61,8 @@ def _part(raster: Raster, layout: Layout, state: FitState) -> tuple[Ints, slice,
     """The steps, rows and columns to keep: of all times, or else of those that were fitted."""
     choices = [np.arange(_count(raster))]
     if raster.times is not None:
-        values = times_of(raster.times, layout.output_rows, raster.time)
+        rows = layout.output_rows if layout.periods is None else layout.periods.table
+        values = times_of(raster.times, rows, raster.time)
         fitted = positions(raster.times, values, raster.time_format)
         if len(used := np.unique(fitted[fitted >= 0])):
             choices += [np.arange(used[0], used[-1] + 1), used]

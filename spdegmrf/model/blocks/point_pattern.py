@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 
 from spdegmrf._checks import refuse_rows
-from spdegmrf._types import Bools, Floats
+from spdegmrf._types import Bools, Floats, Ints
 from spdegmrf.errors import InputError, counted, listed, note, unknown, warn
 from spdegmrf.geometry import crs as crs_
 from spdegmrf.geometry.crs import Places
@@ -26,11 +26,16 @@ from spdegmrf.model.blocks.quadrature import (
     checked_covariates,
     covariate_layer,
 )
+from spdegmrf.model.blocks.timing import Timing, timing
+from spdegmrf.model.columns import column, has_column
+from spdegmrf.model.covariates import settled, time_columns
 from spdegmrf.model.families.process import PoissonProcess
 from spdegmrf.model.family import Response
 from spdegmrf.model.formula.coefficients import FixedPrior
 from spdegmrf.model.formula.parsing import parse
 from spdegmrf.model.layout import Covariates, Layout
+from spdegmrf.model.periods import Periods
+from spdegmrf.model.term import require_room
 from spdegmrf.model.traits import Role, Traits
 
 
@@ -42,6 +47,9 @@ class PointPattern:
     the integral is a sum over square cells, clipped exactly to the window. The intensity is per
     square unit of the CRS, or per km² for longitude and latitude.
 
+    With `time`, η is constant within each period, the intensity is per unit of time too, and the
+    integral is Σₜ lengthₜ·∫ exp ηₜ(s) ds over the same cells in every period, with events or not.
+
     Args:
         formula: one-sided, such as ``"~ elevation + matern()"``.
         points: a layer of points, an (n, 2) array, or a table with `coords`.
@@ -51,8 +59,17 @@ class PointPattern:
         cell: the side of the integration cells, in km for longitude and latitude. The default
             follows the window, the rasters and any mesh in this block's terms.
         coords: the two columns that hold the coordinates, if the points have no geometry.
-        outside: "refuse" points that lie outside the window, or "drop" them.
+        outside: "refuse" points that lie outside the window or the periods, or "drop" them.
         fixed_prior: the coefficients' prior, as in `fit`.
+        time: the points' column of times. Without `breaks` it names each event's period, such as
+            its year, and the formula reads it under the same name.
+        breaks: how to cut exact times into periods: "year", "quarter", "month", "week" or "day",
+            which gives the formula a column of that name; or a width (in days, for dates) or the
+            edges, which give it the column "period". A period is named by its year or its start.
+        span: with `breaks`, the first and the last time watched. By default, whole periods.
+        periods: those that were watched; by default, all from the first event's to the last's. A
+            list, a dict of their lengths, or a table with the periods' column, perhaps "length",
+            and any covariates that vary only with time.
     """
 
     formula: str
@@ -65,40 +82,80 @@ class PointPattern:
     coords: tuple[str, str] | None = None
     outside: str = "refuse"
     fixed_prior: FixedPrior = None
+    time: str | None = None
+    breaks: Any = None
+    span: Any = None
+    periods: Any = None
 
     def layout(self) -> Layout:
-        covariates = checked_covariates(self.covariates)
-        _check_formula(self.formula, self.terms, covariates)
+        covariates = checked_covariates(self.covariates, in_time=self.time is not None)
         xy, ids, window = self._located()
         plane, outline = Plane.of(window), window.items[0]
         shapes, flat = plane.flatten(), crs_.transform(xy, plane.source, plane.flat)
-        kept = self._inside(xy, flat, ids, window, shapes[0])
-        xy, flat, ids = xy[kept], flat[kept], ids[kept]
-        _review_repeats(xy)
+        kept, timed = self._inside(xy, flat, ids, window, shapes[0]), self._timing()
+        periods, owners, lengths = None, np.zeros(len(xy), dtype=np.int64), np.ones(1)
+        if timed is not None:
+            periods, owners, lengths = timed.periods, timed.owners, timed.periods.lengths
+            covariates = _with_periods(covariates, periods)
+            kept &= self._watched(owners, ids, kept)
+        _check_formula(self.formula, self.terms, covariates, self.time, periods)
+        xy, flat, ids, owners = xy[kept], flat[kept], ids[kept], owners[kept]
+        _review_repeats(xy, owners)
 
         terms = block_traits(self.formula, self.terms)
-        squares = Squares.choose(shapes, plane, self.cell, covariates, terms)
+        squares = Squares.choose(shapes, plane, self.cell, covariates, terms, len(lengths))
         quadrature, count = squares.by_area(shapes), len(xy)
-        table = covariate_layer(np.vstack([flat, quadrature.xy]), plane, covariates, squares.cell)
+        cells = len(quadrature.xy)
+        what = f"{counted(cells, 'integration cell')} in {counted(len(lengths), 'period')}"
+        require_room(cells * len(lengths), what, "Use a larger cell, or longer periods.", 500)
+        places = np.vstack([flat, np.tile(quadrature.xy, (len(lengths), 1))])
+        owners = np.append(owners, np.arange(len(lengths)).repeat(cells))
+        when = None if periods is None else periods.labels.iloc[owners]
+        table = covariate_layer(places, plane, covariates, squares.cell, when)
         _review_extremes(table, list(covariates), count, squares.cell)
+        unit = plane.area_unit if timed is None else f"{plane.area_unit} per {timed.unit}"
         note(
-            f"The intensity is per {plane.area_unit}. It is integrated over a window of "
-            f"{quadrature.weights.sum():,.6g} by {counted(len(quadrature.xy), 'cell')} of side "
-            f"{squares.cell:.4g} {plane.unit}."
+            f"The intensity is per {unit}. It is integrated over a window of "
+            f"{quadrature.weights.sum():,.6g} by {counted(cells, 'cell')} of side "
+            f"{squares.cell:.4g} {plane.unit}{'' if periods is None else _described(periods)}."
         )
         is_point = np.arange(len(table)) < count
+        exposure = np.append(np.zeros(count), np.outer(lengths, quadrature.weights))
         output_rows = table.iloc[:count].set_axis(ids)
         return Layout(
             self.formula,
-            PoissonProcess(plane.area_unit),
-            Response.of(is_point, exposure=np.concatenate([np.zeros(count), quadrature.weights])),
+            PoissonProcess(unit),
+            Response.of(is_point, exposure=exposure),
             output_rows.set_geometry(geopandas.points_from_xy(*xy.T, crs=plane.source)),
             np.where(is_point, np.arange(len(table)), -1),
             table,
             covariates=covariates,
             boundary=geopandas.GeoSeries([outline], crs=plane.source),
             cell=squares.cell,
+            periods=periods,
         )
+
+    def _timing(self) -> Timing | None:
+        if self.time is None:
+            if any(given is not None for given in (self.breaks, self.span, self.periods)):
+                raise InputError("breaks=, span= and periods= need time=, the column of times.")
+            return None
+        if not isinstance(self.points, pd.DataFrame) or not isinstance(self.time, str):
+            raise InputError("time= names a column, so the points must be a layer or a table.")
+        return timing(column(self.points, self.time), self.breaks, self.periods, self.span)
+
+    def _watched(self, owners: Ints, ids: pd.Index, inside: Bools) -> Bools:
+        """Which events are in some period."""
+        unwatched = inside & (owners < 0)
+        if not (inside & ~unwatched).any():
+            raise InputError(f"No event's {self.time!r} is in any of the periods; check both.")
+        if self.outside == "refuse":
+            problem = f"a {self.time!r} outside the periods"
+            refuse_rows(ids, unwatched, problem, "widen those, or pass outside='drop'")
+        elif unwatched.any():
+            dropped = counted(int(unwatched.sum()), "point")
+            note(f"Dropped {dropped} outside the periods (ids {listed(ids[unwatched])}).")
+        return ~unwatched
 
     def _located(self) -> tuple[Floats, pd.Index, Shapes]:
         """The points, their ids, and the window as one shape in the points' CRS."""
@@ -155,7 +212,35 @@ class PointPattern:
         return inside
 
 
-def _check_formula(text: str, terms: Mapping[str, Any] | None, covariates: Covariates) -> None:
+def _with_periods(covariates: Covariates, periods: Periods) -> dict[str, Any]:
+    """The covariates, each reading its time from the periods' column; and the periods' own."""
+    if twice := [name for name in covariates if has_column(periods.table, name)]:
+        raise InputError(f"{twice[0]!r} names both a covariate and a column of the periods.")
+    for name, read in time_columns(covariates).items():
+        if read.casefold() != periods.column.casefold():
+            raise InputError(
+                f"The covariate {name!r} is read once in each period, so give its raster "
+                f"time={periods.column!r}, not {read!r}."
+            )
+    return settled(covariates, periods.labels.to_frame()) | periods.covariates()
+
+
+def _described(periods: Periods) -> str:
+    first, last = periods.labels.astype(str).iloc[[0, -1]]
+    low, high = (f"{length:.3g}" for length in (periods.lengths.min(), periods.lengths.max()))
+    return (
+        f", in {counted(len(periods), 'period')} ({periods.column!r}, from {first} to {last}) of "
+        f"length {low if low == high else f'{low} to {high}'}"
+    )
+
+
+def _check_formula(
+    text: str,
+    terms: Mapping[str, Any] | None,
+    covariates: Covariates,
+    time: str | None,
+    periods: Periods | None,
+) -> None:
     if not isinstance(text, str) or parse(text).response is not None:
         raise InputError(
             "A point pattern's formula has no response, as in '~ elevation + matern()'; "
@@ -165,12 +250,19 @@ def _check_formula(text: str, terms: Mapping[str, Any] | None, covariates: Covar
     read = (name for traits in block_traits(text, terms) for name in _needed_columns(traits))
     smooths = [str(source) for name in read for source in parse(text).sources(name)]
     for name in [*parse(text).covariates, *smooths]:
-        if name.casefold() not in known:
+        if name.casefold() in known or (periods and has_column(periods.table, name)):
+            continue
+        if periods is not None and name.casefold() == str(time).casefold():
             raise InputError(
-                f"{name!r} is needed all over the window, not only at the points. Give it as "
-                f"covariates={{{name!r}: Raster(path)}}, or as a function of a layer of points. "
-                "If it is a type of point, give each type its own PointPattern in a joint model."
+                f"{name!r} was cut into periods, and the intensity is constant within each. In the "
+                f"formula, write {periods.column} in its place."
             )
+        raise InputError(
+            f"{name!r} is needed all over the window, not only at the points. Give it as "
+            f"covariates={{{name!r}: Raster(path)}}, or as a function of a layer of points. "
+            "If it is the events' time, name it in time=. "
+            "If it is a type of point, give each type its own PointPattern in a joint model."
+        )
 
 
 def _needed_columns(traits: Traits) -> list[Hashable]:
@@ -180,8 +272,8 @@ def _needed_columns(traits: Traits) -> list[Hashable]:
     return [name for name in traits.columns if name not in by_place]
 
 
-def _review_repeats(xy: Floats) -> None:
-    repeats = len(xy) - len(np.unique(xy[:, 0] + 1j * xy[:, 1]))
+def _review_repeats(xy: Floats, periods: Ints) -> None:
+    repeats = int(pd.DataFrame(np.column_stack([xy, periods])).duplicated().sum())
     if repeats > max(0.1 * len(xy), 2):
         warn(
             f"{repeats:,} of the {len(xy):,} points repeat another's place, which looks like tight "

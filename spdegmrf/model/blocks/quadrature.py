@@ -16,7 +16,7 @@ from pyproj import CRS
 
 from spdegmrf._checks import length
 from spdegmrf._types import Floats, Ints
-from spdegmrf.errors import InputError, counted, note, warn
+from spdegmrf.errors import InputError, counted, listed, note, warn
 from spdegmrf.geometry import crs as crs_
 from spdegmrf.geometry.grid import Grid
 from spdegmrf.geometry.mesh import Mesh
@@ -37,6 +37,8 @@ Covariate = Callable[[geopandas.GeoDataFrame], Any]
 
 #: By default there are at least the first number of cells, and up to the second for rasters.
 _CELLS, _MOST_CELLS = 12_000, 120_000
+#: Copies share the first number of cells, so long as each keeps the second.
+_CELLS_IN_ALL, _FEWEST_CELLS = 48_000, 1_500
 #: How many of a raster's cells beyond its last value a place may lie and still borrow one.
 _REACH = 2
 
@@ -73,10 +75,12 @@ class Plane:
         """The study area's shapes, valid and on the plane."""
         return valid(self.area.to(self.flat).items)
 
-    def layer(self, xy: Floats) -> geopandas.GeoDataFrame:
-        """Places on the plane, as a layer in the user's CRS."""
+    def layer(self, xy: Floats, when: pd.Series | None = None) -> geopandas.GeoDataFrame:
+        """Places on the plane, as a layer in the user's CRS; with any column of their times."""
         x, y = self.area.spelled(crs_.transform(xy, self.flat, self.source)).T
-        return geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(x, y), crs=self.source)
+        columns = {} if when is None else {when.name: when.array}
+        points = geopandas.points_from_xy(x, y)
+        return geopandas.GeoDataFrame(columns, geometry=points, crs=self.source)
 
 
 @dataclass(frozen=True)
@@ -116,10 +120,12 @@ class Squares:
         cell: float | None,
         covariates: Covariates,
         terms: list[Traits],
+        copies: int = 1,
     ) -> Self:
         """Cells of the given side, or else fine enough for the meshes and rasters.
 
-        They share the grid of the finest raster where they can, which integrates it exactly.
+        They share the grid of the finest raster where they can, which integrates it exactly. There
+        are fewer if they are to be repeated in many `copies`, such as one a month.
         """
         corner = shapely.total_bounds(shapes)[:2]
         area = shapely.area(shapes[np.unique(first_alike(shapes))]).sum()
@@ -129,8 +135,10 @@ class Squares:
         finest = min(sides, key=sides.__getitem__, default=None)
         side = math.inf if finest is None else sides[finest]
         if cell is None:
-            wanted = min([math.sqrt(area / _CELLS), *_resolving(terms, plane)])
-            least = math.sqrt(area / _MOST_CELLS)
+            usual = max(min(_CELLS, _CELLS_IN_ALL / copies), _FEWEST_CELLS)
+            most = max(min(_MOST_CELLS, 10 * _CELLS_IN_ALL / copies), usual)
+            wanted = min([math.sqrt(area / usual), *_resolving(terms, plane)])
+            least = math.sqrt(area / most)
             cell = max(min(wanted, side), least)
             if least <= side < math.inf:
                 cell = side / max(min(math.ceil(side / cell - 1e-6), math.floor(side / least)), 1)
@@ -214,7 +222,9 @@ def _resolving(terms: list[Traits], plane: Plane) -> Iterator[float]:
             yield edge / 2
 
 
-def checked_covariates(covariates: Covariates | None) -> dict[str, Covariate]:
+def checked_covariates(
+    covariates: Covariates | None, in_time: bool = False
+) -> dict[str, Covariate]:
     if not isinstance(covariates, Mapping | None):
         raise InputError("covariates= takes a dict by name, such as {'elevation': Raster(path)}.")
     for name, source in (covariates or {}).items():
@@ -223,25 +233,25 @@ def checked_covariates(covariates: Covariates | None) -> dict[str, Covariate]:
                 f"The covariate {name!r} must be a Raster, or a function of a layer of points, "
                 f"not {type(source).__name__}. Raster() takes a file's path or a DataArray."
             )
-    if timed := time_columns(covariates or {}):
+    if not in_time and (timed := time_columns(covariates or {})):
         raise InputError(
             f"The covariate {next(iter(timed))!r} changes with time, and this block sums over "
-            "space alone. Choose one step with raster.at(time), and give a block for each time."
+            "space alone. Choose one step with raster.at(time); or give a point pattern time=."
         )
     return dict(covariates or {})
 
 
 def covariate_layer(
-    xy: Floats, plane: Plane, covariates: Covariates, cell: float
+    xy: Floats, plane: Plane, covariates: Covariates, cell: float, when: pd.Series | None = None
 ) -> geopandas.GeoDataFrame:
-    """The places as a layer with a column for each covariate, whose ragged edge is mended."""
-    layer = plane.layer(xy)
+    """The places, at any times, with a column for each covariate, whose ragged edge is mended."""
+    layer = plane.layer(xy, when)
     for name, source in covariates.items():
         values = _evaluated(name, source, layer)
         gaps = np.flatnonzero(values.isna())
         if len(gaps):
             side = _side(source.grid, plane, xy[gaps]) if isinstance(source, GridValues) else cell
-            _borrow(name, source, values, xy, plane, side if side < math.inf else cell)
+            _borrow(name, source, values, xy, when, plane, side if side < math.inf else cell)
             note(
                 f"At {counted(len(gaps), 'place')} just beyond the values of {name!r}, "
                 "a neighbouring one was used."
@@ -268,19 +278,29 @@ def _evaluated(name: str, source: Covariate, layer: geopandas.GeoDataFrame) -> p
 
 
 def _borrow(
-    name: str, source: Covariate, values: pd.Series, xy: Floats, plane: Plane, step: float
+    name: str,
+    source: Covariate,
+    values: pd.Series,
+    xy: Floats,
+    when: pd.Series | None,
+    plane: Plane,
+    step: float,
 ) -> None:
     """Fill gaps in place, from the nearest of a few steps in eight directions that has a value."""
-    gaps, known = np.flatnonzero(values.isna()), xy[values.notna().to_numpy()][:1]
+    gaps, known = np.flatnonzero(values.isna()), np.flatnonzero(values.notna())[:1]
     compass = np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 1], [-1, 1], [-1, -1], [1, -1]])
     moves = np.concatenate([k / 2 * step * compass for k in range(1, 2 * _REACH + 1)])
     for move in moves[np.argsort(np.hypot(*moves.T), kind="stable")] if len(known) else ():
         # A place that is known to be on the raster keeps it from refusing the rest.
-        found = _evaluated(name, source, plane.layer(np.vstack([xy[gaps] + move, known])))
+        times = None if when is None else when.iloc[np.append(gaps, known)]
+        moved = plane.layer(np.vstack([xy[gaps] + move, xy[known]]), times)
+        found = _evaluated(name, source, moved)
         values.iloc[gaps] = found.array[:-1]
         if not len(gaps := np.flatnonzero(values.isna())):
             return
     where = crs_.extent(crs_.transform(xy[gaps], plane.flat, plane.source))
+    if when is not None:
+        where += f"; {when.name} {listed(when.iloc[gaps].astype(str).unique())}"
     raise InputError(
         f"The covariate {name!r} has no value at {counted(len(gaps), 'place')} of {len(xy):,} in "
         f"the study area ({where}). Cut the area to where it has values, or give "
