@@ -161,7 +161,10 @@ def _narrowed(request: Request, places: Places | None, by: Hashable, level: obje
     if not within.any() or _is_measurement(values):
         return replace(request, at=at | request.at)
     codes = pd.factorize(values)[0]
-    for name in read:
+    # A raster is read anew at each place and time, also at a level that has no rows.
+    anew = {name for name, time in columns.sampled.items() if time == values.name}
+    anew |= set() if columns.periods is None else set(request.part.layout.covariates)
+    for name in (name for name in read if name not in anew):
         if name == (places and places.key) or not has_column(columns.rows, name):
             continue
         theirs = column(columns.rows, name, missing=True)

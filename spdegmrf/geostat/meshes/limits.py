@@ -51,9 +51,11 @@ class Budget:
         first = assessment.indicators[0]
         shortest, why = assessment.shortest_edge, "the precision of the arithmetic"
         for indicator in assessment.indicators:
-            if indicator.probes.part.layout.cell is not None:
+            if (layout := indicator.probes.part.layout).cell is not None:
                 sites = indicator.probes.sites
                 cell = float(np.median(cKDTree(sites).query(sites, [2])[0]))
+                if layout.aggregation is None:  # The sites are events, which may crowd a cell.
+                    cell = max(cell, layout.cell)
                 if cell > shortest:
                     shortest, why = cell, f"the integration cells (set a smaller {option('cell')})"
         wanted = assessment.grading(shortest, math.inf, False).vertices

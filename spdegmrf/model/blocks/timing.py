@@ -55,7 +55,7 @@ def timing(times: pd.Series, breaks: Any, periods: Any, span: Any) -> Timing:
     table, lengths = _listed(periods, name)
     labels = table[name]
     if breaks is None:
-        usual, unit = _lengths(labels) if lengths is None else (lengths, "unit of time")
+        usual, unit = _lengths(labels) if lengths is None else (lengths, "time unit")
         return Timing(Periods(table, usual), unit, matching(times, labels))
     kept = whole.periods.positions(labels)
     if (kept < 0).any():
@@ -156,7 +156,7 @@ def _cut(times: pd.Series, breaks: Any, span: Any, doubting: bool) -> Timing:
         high += dated and high % 1 == 0  # The last day was watched to its end.
         if not low < high:
             raise InputError(f"span= must end after it starts, unlike {span!r}.")
-    name, unit, per = "period", "day" if dated else f"unit of {times.name}", 1.0
+    name, unit, per = "period", "day" if dated else "time unit", 1.0
     if isinstance(breaks, str):
         name = unit = breaks.casefold()
         edges, per = _calendar_edges(name, low, high, dated), _UNITS[name][1]
