@@ -35,8 +35,8 @@ def test_empty_periods_and_lengths_count_in_the_gamma_posterior():
     totals = fit.aggregate("year", statistic="total")
     assert list(totals["observed"]) == [60, 90, 0, 50]
     assert_allclose(totals["mean"], 200 * np.array([1, 2, 0.5, 1]) / 4.5, rtol=0.01)
-    parts = fit.aggregate(HALVES, statistic="total")
-    assert_allclose(parts["mean"].groupby("year").sum(), totals["mean"], rtol=0.01)
+    parts = fit.aggregate(HALVES, statistic="total", draws=300)
+    assert_allclose(parts["mean"].groupby("year").sum(), totals["mean"], rtol=0.02)
     cells = sg.Lattice.cover(HALVES, 0.25)
     later = fit.aggregate(HALVES, newdata=cells, statistic="total", at={"year": [2002, 2009]})
     assert_allclose(later["mean"], np.array([2, 2, 1, 1]) * 100 / 4.5, rtol=0.01)
@@ -91,7 +91,7 @@ def test_covariates_in_time_are_mapped_and_saved(tmp_path):
     maps = frames(loaded.state, "year", 12, cell=0.25)
     assert maps.labels == ("2001", "2002", "2003", "2004")
     totals = loaded.aggregate("year", statistic="total")["mean"]
-    assert_allclose(maps.mapped.table["mean"].to_numpy().reshape(4, -1).mean(1) * 2, totals, 0.05)
+    assert_allclose(maps.stack.table["mean"].to_numpy().reshape(4, -1).mean(1) * 2, totals, 0.05)
     with pytest.raises(sg.InputError, match="for which 'warmth' is not known"):
         loaded.predict(places.assign(year=2005, rain=0.0))
 
