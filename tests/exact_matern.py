@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special, stats
 from scipy.interpolate import CubicSpline
-from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
+from scipy.linalg import block_diag, cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
 
@@ -129,7 +129,7 @@ def kalman(rows, new, nu, y, intercept_sd=10.0):
         for own in seen:
             H = np.column_stack([np.eye(m)[which[own]], np.ones(len(own))])
             root = np.linalg.cholesky(H @ P @ H.T + values[-1] ** 2 * np.eye(len(own)))
-            solved = solve_triangular(root, np.column_stack([H @ P, y[own] - H @ mean]), lower=True)
+            solved = np.linalg.solve(root, np.column_stack([H @ P, y[own] - H @ mean]))
             gain, error = solved[:, :-1], solved[:, -1]
             density -= 0.5 * error @ error + np.log(np.diag(root)).sum()
             now = mean + error @ gain, P - gain.T @ gain

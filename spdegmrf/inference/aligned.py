@@ -49,4 +49,5 @@ class Alignment:
             scales = [scaling.hyper for scaling in block.projection.scalings]
             for own in (block.params, scales):
                 given[:, own] = draws.values[:, own]
-        return replace(draws, given=given, x=draws.x + shift @ self.slopes)
+        slopes = self.slopes if draws.nodes is None else self.slopes[:, draws.nodes]
+        return replace(draws, given=given, x=draws.x + shift @ slopes)

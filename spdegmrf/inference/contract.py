@@ -4,7 +4,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.marginals.contract import Marginals
 from spdegmrf.inference.mcmc.posterior import SampledPosterior
 from spdegmrf.inference.posterior import NestedPosterior
@@ -45,5 +45,8 @@ class Posterior(Protocol):
     def aggregated_marginals(self, inner: Projection, aggregation: Aggregation) -> Marginals:
         """The marginals of log Σ w exp ζ, over each run of the linear predictors ζ."""
 
-    def draw(self, count: int, rng: np.random.Generator) -> Draws:
-        """Joint draws, whose margins are those of `marginals` and `aggregated_marginals`."""
+    def draw(self, count: int, rng: np.random.Generator, nodes: Ints | None = None) -> Draws:
+        """Joint draws, whose margins are those of `marginals` and `aggregated_marginals`.
+
+        Given `nodes`, in increasing order, they may hold x only at those.
+        """

@@ -135,22 +135,23 @@ def draw_conditional(
     shapes: RowShapes | None,
     count: int,
     rng: np.random.Generator,
+    nodes: Ints | None = None,
 ) -> Floats:
-    """Draws of x given this θ, one a row. `shapes` is None if every predictor is symmetric."""
-    rows, drawn = system.rows, np.empty((count, system.model.size))
-    width = max(system.model.size, len(rows.indptr) if system.likelihood.aggregated else 0)
-    step = max(1, _BATCH_ENTRIES // width)
-    with factorised(system, point) as (workspace, _, entries):
-        A, variances = (
-            rows.matrix(entries),
-            np.maximum(point.covariance.variances(rows, entries), NO_VARIANCE),
-        )
-        sd = np.sqrt(variances)
-        curvature = (
-            _Curvature(system, point, A, variances) if system.likelihood.aggregated else None
-        )
-        groups = point.sites.groups
+    """Draws of x given this θ, one a row, at all nodes or at some in increasing order.
+
+    `shapes` is None if every predictor is symmetric.
+    """
+    aggregated, wanted = system.likelihood.aggregated, slice(None) if nodes is None else nodes
+    mean = point.mean[wanted]
+    drawn = np.empty((count, len(mean)))
+    with factorised(system, point) as (whole, _, on_nodes):
+        variances = np.maximum(point.covariance.variances(system.rows, on_nodes), NO_VARIANCE)
+        workspace, rows, entries, lift = system.core(whole, on_nodes, wanted)
+        A, sd, groups = rows.matrix(entries), np.sqrt(variances), point.sites.groups
+        curvature = _Curvature(system, point, A, variances) if aggregated else None
         grouped = None if groups is None else _GroupShapes(workspace, A, point.sites.weight, groups)
+        width = max(rows.size, len(mean), len(rows.indptr) if aggregated else 0)
+        step = max(1, _BATCH_ENTRIES // width)
         for low in range(0, count, step):
             noise = rng.standard_normal((min(step, count - low), workspace.noise_size))
             delta = workspace.colour(noise.T)
@@ -158,8 +159,11 @@ def draw_conditional(
                 delta += workspace.solve(shapes.force(rows, entries, sd, point, delta))
             if grouped is not None:
                 delta += grouped.move(delta)
-            x = point.mean + delta.T
-            drawn[low : low + step] = x if curvature is None else curvature.follow(workspace, x)
+            if curvature is None:
+                np.add(mean, lift(delta, rng).T, out=drawn[low : low + step])
+            else:  # Only the direct solver takes aggregates, and its core is x.
+                x = curvature.follow(workspace, point.mean + delta.T)
+                drawn[low : low + step] = x[:, wanted]
     return drawn
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.draws import RowShapes, draw_conditional
 from spdegmrf.inference.hyper.coupling import Coupling
 from spdegmrf.inference.hyper.integration import Integration
@@ -226,18 +226,18 @@ class NestedPosterior:
         widened = self.approximation == "propagation"
         return RowShapes.of(self.integration.points[0], self._skewness, widened)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Draws:
+    def draw(self, count: int, rng: np.random.Generator, nodes: Ints | None = None) -> Draws:
         thetas, owners = self._coupling.draw(count, rng)
         used = np.unique(owners)
         tasks = list(zip(used, np.bincount(owners)[used], rng.spawn(len(used)), strict=True))
-        x = np.empty((count, self.model.size))
+        x = np.empty((count, self.model.size if nodes is None else len(nodes)))
         found = self.system.sharing(self.workers).map(
-            _draw_at, (self, self._row_shapes), tasks, self.system.work * count / len(used)
+            _draw_at, (self, self._row_shapes, nodes), tasks, self.system.work * count / len(used)
         )
         for k, drawn in zip(used, found, strict=True):
             x[owners == k] = drawn
         given = np.array([point.theta for point in self.integration.points])[owners]
-        return Draws(self.model, self.model.values(thetas), self.model.values(given), x)
+        return Draws(self.model, self.model.values(thetas), self.model.values(given), x, nodes)
 
 
 def _with_covariance(posterior: NestedPosterior, point: Conditional) -> Conditional:
@@ -246,7 +246,10 @@ def _with_covariance(posterior: NestedPosterior, point: Conditional) -> Conditio
 
 
 def _draw_at(
-    shared: tuple[NestedPosterior, RowShapes | None], task: tuple[int, int, np.random.Generator]
+    shared: tuple[NestedPosterior, RowShapes | None, Ints | None],
+    task: tuple[int, int, np.random.Generator],
 ) -> Floats:
-    (posterior, shapes), (k, count, rng) = shared, task
-    return draw_conditional(posterior.system, posterior.integration.points[k], shapes, count, rng)
+    (posterior, shapes, nodes), (k, count, rng) = shared, task
+    return draw_conditional(
+        posterior.system, posterior.integration.points[k], shapes, count, rng, nodes
+    )

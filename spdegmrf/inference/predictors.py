@@ -23,15 +23,23 @@ class Draws:
 
     `values` holds every hyperparameter. `given` holds those at which `x` was drawn, and with which
     it must be projected: the same under MCMC, and a nearby integration point under INLA.
+    `x` has a column for every node, unless `nodes` lists some.
     """
 
     model: LatentModel
     values: Floats
     given: Floats
     x: Floats
+    nodes: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def at(self, nodes: Ints) -> Floats:
+        """x, with a row for each of these nodes and a column for each draw."""
+        columns = nodes if self.nodes is None else np.searchsorted(self.nodes, nodes)
+        assert self.nodes is None or np.array_equal(self.nodes[columns], nodes), "Not drawn."
+        return np.ascontiguousarray(self.x.T[columns])
 
     def take(self, rows: Ints | slice) -> Self:
         return replace(self, values=self.values[rows], given=self.given[rows], x=self.x[rows])
@@ -86,6 +94,13 @@ class Predictors:
     def _nodes(self) -> Ints:
         return np.flatnonzero(np.bincount(self.projection.matrix.indices))
 
+    @property
+    def nodes(self) -> Ints:
+        """Those at which x must be drawn for these rows, or for any part of them."""
+        return np.unique(
+            np.concatenate([self._nodes, *(p.parents for p in self.projection.unseen)])
+        )
+
     @cached_property
     def _matrix(self) -> sp.csr_array:
         A = self.projection.matrix[:, self._nodes]
@@ -99,14 +114,14 @@ class Predictors:
 
     def inputs(self, draws: Draws, rng: np.random.Generator | None = None) -> Floats:
         """z, with a column for each draw. Unseen values come from `rng`, or from a fixed seed."""
-        z = np.ascontiguousarray(draws.x.T[self._nodes])
+        z = draws.at(self._nodes)
         for scaling in self.projection.scalings:
             own = slice(*np.searchsorted(self._nodes, [scaling.nodes.start, scaling.nodes.stop]))
             z[own] *= draws.given[:, scaling.hyper] ** scaling.power
         if not self.projection.unseen:
             return z
         rng = np.random.default_rng(0) if rng is None else rng
-        return np.concatenate([z, *self.projection.draw_unseen(draws.given, draws.x, rng)])
+        return np.concatenate([z, *self.projection.draw_unseen(draws.given, draws.at, rng)])
 
     def at(self, z: Floats, rows: slice = slice(None)) -> Floats:
         """η, with a row for each of these rows and a column for each of z's."""

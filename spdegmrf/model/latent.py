@@ -1,6 +1,6 @@
 """A latent Gaussian model as the engines see it: arrays, with no tables and no names of kinds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -67,8 +67,10 @@ class Projection:
             total += np.column_stack(own) * self._multiplier(part, values) ** 2
         return total
 
-    def draw_unseen(self, values: Floats, x: Floats, rng: np.random.Generator) -> list[Floats]:
-        """For each of `unseen`, its scaled values: a column for each row of `values` and of x."""
+    def draw_unseen(
+        self, values: Floats, x: Callable[[Ints], Floats], rng: np.random.Generator
+    ) -> list[Floats]:
+        """For each of `unseen`, its scaled values: a column for each row of `values`."""
         return [part.draw(values, x, rng) * self._multiplier(part, values) for part in self.unseen]
 
     def _multiplier(self, part: Unseen, values: Floats) -> Floats:

@@ -112,9 +112,17 @@ class Unseen:
             else np.zeros(products.shape[0])
         )
 
-    def draw(self, values: Floats, x: Floats, rng: np.random.Generator) -> Floats:
-        """u, with a column for each row of the hyperparameters' values and of the latent field."""
-        params = values[:, self.params]
+    @property
+    def parents(self) -> Ints:
+        """The model's nodes on which the values depend."""
+        if self.dependence is None:
+            return np.empty(0, dtype=np.int64)
+        return self.nodes.start + np.unique(self.dependence.links.indices).astype(np.int64)
+
+    def draw(self, values: Floats, x: Callable[[Ints], Floats], rng: np.random.Generator) -> Floats:
+        """u, with a column for each row of the hyperparameters' values, as `x` has at any nodes."""
+        params, parents = values[:, self.params], self.parents
+        known = x(parents)
         u = np.empty((self.loadings.shape[1], len(params)))
         if len(u):
             distinct, which = np.unique(params, axis=0, return_inverse=True)
@@ -122,5 +130,6 @@ class Unseen:
                 draws = np.flatnonzero(which.ravel() == k)
                 u[:, draws] = self.prior.draw(own, len(draws), rng)
                 if self.dependence is not None:
-                    u[:, draws] += self.dependence.regression(own) @ x[draws, self.nodes].T
+                    R = self.dependence.regression(own)[:, parents - self.nodes.start]
+                    u[:, draws] += R @ known[:, draws]
         return u

@@ -78,7 +78,7 @@ def _predictors(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Draws of η, a row for each, in sets that share the family's parameters."""
     predictors, step = Predictors(block.projection, block.aggregation), BLOCK_ENTRIES // width + 1
-    for draws in batches(posterior, count, rng):
+    for draws in batches(posterior, count, rng, predictors.nodes):
         distinct, groups = np.unique(draws.given[:, block.params], axis=0, return_inverse=True)
         for k, params in enumerate(distinct):
             own = np.flatnonzero(groups.ravel() == k)

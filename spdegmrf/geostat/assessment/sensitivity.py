@@ -114,9 +114,12 @@ def prior_sensitivity(
         )
     usual = int(np.clip(_MOST_ENTRIES / posterior.model.size, 500, 4000))
     count = usual if draws is None else whole_number("draws=", draws, 100)
-    linalg.require_memory(16 * count * posterior.model.size, f"{count:,} draws", "Lower draws=.")
+    assembly = state.assembly
+    shown = (output_predictors(assembly, part).nodes for part in assembly.parts)
+    nodes = np.unique(np.concatenate([*map(assembly.coefficient_nodes, assembly.parts), *shown]))
+    linalg.require_memory(16 * count * len(nodes), f"{count:,} draws", "Lower draws=.")
     with linalg.blas_threads(1):
-        drawn = posterior.draw(count, generator(state, seed))
+        drawn = posterior.draw(count, generator(state, seed), nodes)
         with np.errstate(all="ignore"):
             logs = dict(
                 _scaled(state, drawn, factor) if priors is None else _given(state, drawn, priors)
@@ -166,7 +169,7 @@ def _scaled(state: FitState, drawn: Draws, factor: float) -> Iterator[_Change]:
 
 
 def _scores(state: FitState, part: Part, drawn: Draws) -> Floats:
-    return part.coefficients.prior_scores(drawn.x[:, state.assembly.coefficient_nodes(part)])
+    return part.coefficients.prior_scores(drawn.at(state.assembly.coefficient_nodes(part)).T)
 
 
 def _given(state: FitState, drawn: Draws, priors: Mapping[str, Prior]) -> Iterator[_Change]:

@@ -45,6 +45,10 @@ class Measured:
     def width(self) -> int:
         return sum(own.width for own in self._each) + self.params.stop - self.params.start
 
+    @property
+    def nodes(self) -> Ints:
+        return np.unique(np.concatenate([own.nodes for own in self._each]))
+
     def take(self, rows: Ints | slice) -> Self:
         return replace(
             self,

@@ -18,7 +18,7 @@ from spdegmrf.geostat.prediction.reporting import Reporting, dispersion_covariat
 from spdegmrf.geostat.prediction.rows.sizes import fitted_sizes, given_sizes
 from spdegmrf.geostat.prediction.rows.targets import Targets, targets
 from spdegmrf.geostat.prediction.sampling import generator
-from spdegmrf.geostat.prediction.streams import BLOCK_ENTRIES, LATENT_ENTRIES, batches
+from spdegmrf.geostat.prediction.streams import BLOCK_ENTRIES, LATENT_ENTRIES, batches, held
 from spdegmrf.geostat.prediction.thresholds import review_thresholds
 from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries import scales, tails
@@ -101,16 +101,19 @@ def _outcomes(
     """Simulated observations, with a row for each draw, for some of the rows at a time."""
     posterior, rows = state.posterior, len(predictors)
     with linalg.blas_threads(1), state.workers.bar("Simulating", "rows", rows) as advance:
-        keep = count * posterior.model.size <= _KEPT_ENTRIES
+        nodes = predictors.nodes
+        keep = count * held(posterior, nodes) <= _KEPT_ENTRIES
         # In column order, they need not be transposed again for every chunk.
-        drawn = batches(posterior, count, rng) if keep else ()
+        drawn = batches(posterior, count, rng, nodes) if keep else ()
         kept = [replace(batch, x=np.asfortranarray(batch.x)) for batch in drawn]
         step = max((BLOCK_ENTRIES if keep else LATENT_ENTRIES) // count, 1)
         for low in range(0, rows, step):
             span = slice(low, low + step)
             some = replace(block, response=block.response.take(span))
             own = predictors.take(span).trimmed()
-            yield _simulate(some, own, kept or batches(posterior, count, rng), rng, floor)
+            yield _simulate(
+                some, own, kept or batches(posterior, count, rng, own.nodes), rng, floor
+            )
             advance(len(own))
 
 

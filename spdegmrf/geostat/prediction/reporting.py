@@ -33,6 +33,8 @@ from spdegmrf.model.measure import LINK_SCALES, Measure, measure_of
 #: A measure is summarised from this many draws, or from fewer in a model too large to hold them.
 #: The most leave an error of 0.016 sd in a mean and of 0.04 sd in a 2.5% quantile.
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 4000
+#: Draws of the whole field are kept for the next call only if they have no more values than this.
+_KEPT_ENTRIES = 4 * LATENT_ENTRIES
 _CHUNK_ROWS, _CACHED_ENTRIES = 2000, 400_000
 #: The draws of the fit that was last asked, while it lives, with their seed. A report asks often.
 _LAST_DRAWS: WeakKeyDictionary[Posterior, tuple[int | None, list[Draws]]] = WeakKeyDictionary()
@@ -171,7 +173,12 @@ def sampled(state: FitState, measured: Measured) -> Iterator[Sampled]:
     together = len(measured) if measured.width * count <= 3 * LATENT_ENTRIES else _CHUNK_ROWS
     with linalg.blas_threads(1), state.workers.bar("Predicting", "rows", len(measured)) as advance:
         seed, kept = _LAST_DRAWS.get(posterior, (None, []))
-        if not kept or seed != state.seed:
+        if count * posterior.model.size > _KEPT_ENTRIES:
+            drawn = batches(
+                posterior, count, np.random.default_rng(state.seed or 0), measured.nodes
+            )
+            kept = [measured.alignment(draws) for draws in drawn]
+        elif not kept or seed != state.seed:
             drawn = batches(posterior, count, np.random.default_rng(state.seed or 0))
             kept = [measured.alignment(draws) for draws in drawn]
             _LAST_DRAWS.clear()

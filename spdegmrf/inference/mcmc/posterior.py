@@ -90,7 +90,7 @@ class SampledPosterior:
         size = sum(part.loadings.shape[1] for part in projection.unseen) * len(self.draws)
         if not 0 < size <= max(_UNSEEN_ENTRIES, self.x.size):
             return self
-        drawn = projection.draw_unseen(self.draws.given, self.draws.x, np.random.default_rng(0))
+        drawn = projection.draw_unseen(self.draws.given, self.draws.at, np.random.default_rng(0))
         return replace(self, unseen=(projection, drawn))
 
     def predictors(self, projection: Projection) -> Floats:
@@ -121,7 +121,7 @@ class SampledPosterior:
     def aggregated_marginals(self, inner: Projection, aggregation: Aggregation) -> Sampled:
         return Sampled(Predictors(inner, aggregation).drawn(self.draws))
 
-    def draw(self, count: int, rng: np.random.Generator) -> Draws:
+    def draw(self, count: int, rng: np.random.Generator, nodes: Ints | None = None) -> Draws:
         """Stored draws in random order. None is used again until all have been."""
         draws, stored = self.draws, len(self.draws.x)
         if count > stored:

@@ -8,14 +8,15 @@ that the system covers.
 import threading
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import scipy.sparse as sp
 
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.parallel.resident import Resident
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.system.likelihood import Likelihood
@@ -85,6 +86,21 @@ class Workspace(Protocol):
         """
 
 
+class Core(NamedTuple):
+    """The variables that the likelihood depends on, in which draws are made and corrected.
+
+    Attributes:
+        workspace: their Gaussian.
+        rows, entries: the likelihood's rows on them.
+        lift: takes their deviations from the mean, a column for each draw, to some nodes' own.
+    """
+
+    workspace: Workspace
+    rows: Rows
+    entries: Floats
+    lift: Callable[[Floats, np.random.Generator], Floats]
+
+
 class System(Resident):
     """All that is worked out once for a model.
 
@@ -143,6 +159,10 @@ class System(Resident):
         self, values: Floats, covariance: Covariance, U: Floats, V: Floats
     ) -> Floats:
         """The gradient of −½ tr((Σ + UVᵀ)Q) in the hyperparameters' values. UVᵀ is symmetric."""
+
+    def core(self, workspace: Workspace, entries: Floats, nodes: Ints | slice) -> Core:
+        """For draws at these nodes, from a factorised workspace. Most often it is all of x."""
+        return Core(workspace, self.rows, entries, lambda delta, rng: delta[nodes])
 
     @property
     def work(self) -> float:

@@ -26,7 +26,9 @@ def distinct_rows(matrix: sp.csr_array) -> tuple[Ints, Ints]:
 class Rows:
     """A structure in CSR form, on `size` nodes. Each method is given its values, `entries`.
 
-    Each solver has a subclass, which adds where the rows meet its own arrays.
+    They are those of the matrix that was mapped, but for a factor on each time of each term of each
+    row; only an aggregate's rows vary more freely. Each solver has a subclass, which adds where
+    the rows meet its own arrays.
     """
 
     size: int

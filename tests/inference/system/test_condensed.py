@@ -147,6 +147,35 @@ def test_draws_have_the_covariance(case):
     close(case.workspace.colour(z), T @ z)
 
 
+@pytest.mark.parametrize("few_times", [0, 64])
+def test_draws_at_some_nodes_have_their_covariance(few_times, monkeypatch):
+    """The noise is replaced by unit vectors, which gives the linear map itself."""
+    monkeypatch.setattr("spdegmrf.inference.system.condensed.kriging._FEW_TIMES", few_times)
+    case = built("steady")
+    own = case.model.components["u"].nodes
+    left_out = np.arange(own.start + 36, own.start + 108)
+    nodes = np.setdiff1d(np.arange(0, case.model.size, 2), left_out)
+    core, count = case.system.core(case.workspace, case.entries, nodes), 2 * case.model.size
+    unused = iter(np.eye(count))
+
+    class Units:
+        def standard_normal(self, shape):
+            return np.array([next(unused) for _ in range(np.prod(shape) // count)]).reshape(shape)
+
+    reduced = core.workspace.colour(Units().standard_normal((core.workspace.noise_size, count)))
+    T = core.lift(reduced, Units())
+    close(T @ T.T, case.covariance[np.ix_(nodes, nodes)])
+    eta = core.rows.matrix(core.entries) @ reduced
+    close(eta @ T.T, case.A @ case.covariance[:, nodes])
+
+
+def test_entries_at_other_places_than_were_mapped_are_refused():
+    case = built("submesh")
+    B = case.new_rows()
+    with pytest.raises(AssertionError, match="not at the places"):
+        case.workspace.covariance().variances(case.system.rows_of(B), B.data**2)
+
+
 def test_variances_are_exact_at_nodes_stations_and_new_places(case):
     system, S = case.system, case.covariance
     covariance = pickle.loads(pickle.dumps(case.workspace.covariance()))

@@ -84,6 +84,7 @@ class NewPlaces:
     def variances(self, residual: Residual, entries: Floats, kriging: Floats) -> Floats:
         """(wᵀQ_time⁻¹w)(sᵀQ_space⁻¹s − gᵀKg) for each row, where g holds s's `kriging` weights."""
         own, (time, space) = self.products, self._priors
+        assert own.agree(entries), "These entries are not at the places that were mapped."
         left = np.zeros(own.places.shape[0])
         left[self.new] = space(residual.space, self.places.data)
         left[self.new] -= np.einsum("ij,ij->i", kriging @ residual.K, kriging)
@@ -97,7 +98,8 @@ class NewPlaces:
 class BlockRows(Rows):
     """Rows as pieces on the reduced model's blocks.
 
-    Their entries must be those that were mapped, but for a factor on each term of each row.
+    Their entries must be those that were mapped, but for a factor on each time of each term of
+    each row.
 
     Attributes:
         pieces: the pieces.

@@ -9,12 +9,16 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from spdegmrf import linalg
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system.condensed.places import Functionals
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.model.latent import Component
 from spdegmrf.model.precision import ClosedForm, Field, Kronecker, WeightedSum
 
+#: Up to this many times are drawn from their own dense covariance, without the others.
+_FEW_TIMES = 64
+#: The most values in a temporary array.
+_BATCH_ENTRIES = 1_000_000
 #: The time of a steady field.
 _ONCE = Field(WeightedSum([sp.eye_array(1)], lambda p: [1.0], ClosedForm(lambda p: 0 * p.sum())))
 
@@ -132,12 +136,43 @@ class Kriged:
         for own, field in zip(x, solved, strict=True):
             own += self._time.solve(field)
 
-    def draw(self, y: Floats, z: Floats) -> Floats:
-        """x given y, from standard normal noise: a draw from the prior, kriged to y."""
-        x = self._space.solve_upper(z.reshape(-1, z.shape[2]).T).T.reshape(z.shape)
-        x = np.array([self._time.solve_upper(field) for field in x])
-        x += self.lift(y - _times(x[..., self._functionals.nodes], self._functionals.R.T))
-        return x
+    def colour(self, y: Floats, z: Floats) -> Floats:
+        """x given y, from standard normal noise of the same shape as x."""
+        count, times, size = z.shape
+        in_time = self._time.solve_upper(z.transpose(1, 2, 0).reshape(times, -1))
+        return self._given(y, in_time.reshape(times, size, count)).transpose(2, 1, 0)
+
+    def draw(self, y: Floats, nodes: Ints, rng: np.random.Generator) -> Floats:
+        """x given y at some of the term's nodes: a row for each, and a column for each draw."""
+        (count, T), size = y.shape[:2], len(self.residual.B)
+        when, where = np.divmod(nodes, size)
+        times = np.flatnonzero(np.bincount(when))
+        spots, root = np.searchsorted(times, when), None
+        if len(times) <= _FEW_TIMES:
+            units = np.zeros((T, len(times)))
+            units[times, np.arange(len(times))] = 1.0
+            root = np.linalg.qr(self._time.solve_lower(units), mode="r").T
+        drawn = T if root is None else len(times)
+        out, step = np.empty((len(nodes), count)), max(1, _BATCH_ENTRIES // (drawn * size))
+        for low in range(0, count, step):
+            some = y[low : low + step, times]
+            z = rng.standard_normal((drawn, size * len(some)))
+            z = self._time.solve_upper(z)[times] if root is None else root @ z
+            out[:, low : low + step] = self._given(some, z.reshape(len(times), size, -1))[
+                where, spots
+            ]
+        return out
+
+    def _given(self, y: Floats, z: Floats) -> Floats:
+        """A draw from the prior, kriged to y. z is white in space, and already coloured in time.
+
+        z has the shape (times, nodes, draws), and the result (nodes, times, draws).
+        """
+        times, size, count = z.shape
+        x = self._space.solve_upper(z.transpose(1, 0, 2).reshape(size, -1))
+        gap = y.transpose(2, 1, 0).reshape(-1, times * count)
+        x += self.residual.B @ (gap - self._functionals.R @ x[self._functionals.nodes])
+        return x.reshape(size, times, count)
 
 
 def _times(stack: Floats, matrix: Floats) -> Floats:

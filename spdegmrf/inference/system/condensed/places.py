@@ -16,6 +16,8 @@ from spdegmrf.inference.system.rows import distinct_rows, index_array
 _WEAK = 0.03
 #: Below this share, that part is rounding error.
 _ROUNDING = 1e-12
+#: How many weights are sampled, to tell whether entries have changed their places.
+_WITNESSES = 64
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Products:
         place: each row's, which is empty if the row lacks the term.
         indptr, times: where the w are not zero, in CSR form.
         weights: the positions of their values among the matrix's entries.
+        witnesses, ratios: a sample of those, and the ratio of the next entry to each.
     """
 
     places: sp.csr_array
@@ -34,6 +37,8 @@ class Products:
     indptr: Ints
     times: Ints
     weights: Ints
+    witnesses: Ints
+    ratios: Floats
 
     @classmethod
     def of(cls, matrix: sp.csr_array, nodes: slice, size: int) -> Self | None:
@@ -46,7 +51,18 @@ class Products:
             return None
         every = sp.csr_array(tuple(rest[::-1]), shape=(matrix.shape[0], size))
         firsts, place = distinct_rows(every)
-        return cls(every[firsts], place, indptr, (indices[weights] - nodes.start) // size, weights)
+        times = (indices[weights] - nodes.start) // size
+        some = weights[:: 1 + len(weights) // _WITNESSES]
+        some = some[~np.isin(some + 1, matrix.indptr)]
+        both = (indices[[some, some + 1]] - nodes.start) // size
+        some = some[both[0] == both[1]]
+        return cls(every[firsts], place, indptr, times, weights, some, data[some + 1] / data[some])
+
+    def agree(self, entries: Floats) -> bool:
+        """Whether these entries are at the same places, as far as a sample of them shows."""
+        weights = entries[self.witnesses]
+        error = np.abs(entries[self.witnesses + 1] - self.ratios * weights)
+        return not (error > 1e-9 * np.abs(weights)).any()
 
     @property
     def rows(self) -> Ints:

@@ -14,7 +14,7 @@ from spdegmrf.inference.system.condensed.covariance import BlockRows, InBlocks, 
 from spdegmrf.inference.system.condensed.kriging import Condensed, Kriged
 from spdegmrf.inference.system.condensed.places import Functionals, Products
 from spdegmrf.inference.system.condensed.plan import Plan, products
-from spdegmrf.inference.system.contract import Cost, System
+from spdegmrf.inference.system.contract import Core, Cost, System, Workspace
 from spdegmrf.inference.system.direct import DirectSystem
 from spdegmrf.inference.system.likelihood import Likelihood
 from spdegmrf.inference.system.offers import Offer
@@ -91,6 +91,9 @@ class CondensedSystem(System):
         return LatentModel(components, blocks, model.hypers, model.dense)
 
     def reduced_entries(self, entries: Floats) -> Floats:
+        """Those of the reduced model's rows. Unless θ scales a term, they are always its own."""
+        if not self.likelihood.scales:
+            return self.reduced.likelihood.entries(np.empty(0))
         return self._matrix.data * entries[self._sources]
 
     @cached_property
@@ -140,6 +143,11 @@ class CondensedSystem(System):
             return False
         plain = [matrix[:, whole] for whole, _ in self.blocks.plain]
         return not plain or self.reduced.can_cover(sp.csr_array(sp.hstack(plain, format="csr")))
+
+    def core(self, workspace: Workspace, entries: Floats, nodes: Ints | slice) -> Core:
+        assert isinstance(workspace, CondensedWorkspace)
+        lift = partial(workspace.lift, np.arange(self.model.size)[nodes])
+        return Core(workspace.reduced, self.reduced.rows, self.reduced_entries(entries), lift)
 
     def precision(self, values: Floats) -> Floats:
         return np.append(self.prior.values(values), values)
@@ -194,7 +202,7 @@ class CondensedWorkspace:
     """A `Workspace` that is exact to rounding. What depends on Q alone is kept until Q changes."""
 
     def __init__(self, system: CondensedSystem) -> None:
-        self.system, self._reduced = system, system.reduced.new_workspace()
+        self.system, self.reduced = system, system.reduced.new_workspace()
         self._kriged: dict[str, Kriged] = {}
         self._Q, self._reduced_Q = np.empty(0), np.empty(0)
         self._threads = 1
@@ -202,7 +210,7 @@ class CondensedWorkspace:
 
     def use_threads(self, threads: int) -> None:
         self._threads = threads
-        self._reduced.use_threads(threads)
+        self.reduced.use_threads(threads)
 
     def update(self, Q: Floats, entries: Floats, weight: Floats) -> None:
         system = self.system
@@ -211,8 +219,8 @@ class CondensedWorkspace:
             self._Q = np.empty(0)
             self._condense(Q[len(Q) - len(system.model.hypers) :])
             self._Q = Q.copy()
-        self._reduced.update(self._reduced_Q, system.reduced_entries(entries), weight)
-        self.logdet = self._reduced.logdet + sum(each.logdet for each in self._kriged.values())
+        self.reduced.update(self._reduced_Q, system.reduced_entries(entries), weight)
+        self.logdet = self.reduced.logdet + sum(each.logdet for each in self._kriged.values())
 
     def _condense(self, values: Floats) -> None:
         system = self.system
@@ -244,7 +252,7 @@ class CondensedWorkspace:
         for name, kriged in self._kriged.items():
             force = self._fields(name, F, system.condensed[name].term.nodes)
             G[:, blocks.nodes[name]] = kriged.restrict(force).reshape(len(F), -1)
-        Y = self._reduced.solve(G.T).T
+        Y = self.reduced.solve(G.T).T
         for whole, own in blocks.plain:
             X[:, whole] = Y[:, own]
         for name, kriged in self._kriged.items():
@@ -255,7 +263,7 @@ class CondensedWorkspace:
         return X.T.reshape(b.shape)
 
     def covariance(self) -> InBlocks:
-        system, inner = self.system, self._reduced.covariance()
+        system, inner = self.system, self.reduced.covariance()
         system.count("selected_inverses")
         pairs, pattern = system.pairs, system.reduced.pattern
         traces: dict[str, tuple[Floats, ...]] = {}
@@ -275,19 +283,33 @@ class CondensedWorkspace:
     @property
     def noise_size(self) -> int:
         nodes = (each.term.nodes for each in self.system.condensed.values())
-        return self._reduced.noise_size + sum(own.stop - own.start for own in nodes)
+        return self.reduced.noise_size + sum(own.stop - own.start for own in nodes)
 
     def colour(self, z: Floats) -> Floats:
-        system, blocks, used = self.system, self.system.blocks, self._reduced.noise_size
+        system, blocks, used = self.system, self.system.blocks, self.reduced.noise_size
         Z = z.reshape(len(z), -1).T
         system.count("solves", len(Z))
-        Y, X = self._reduced.colour(Z[:, :used].T).T, np.empty((len(Z), system.model.size))
+        Y, X = self.reduced.colour(Z[:, :used].T).T, np.empty((len(Z), system.model.size))
         for whole, own in blocks.plain:
             X[:, whole] = Y[:, own]
         for name, kriged in self._kriged.items():
             whole = system.condensed[name].term.nodes
             noise = slice(used, used + whole.stop - whole.start)
             y = self._fields(name, Y, blocks.nodes[name])
-            X[:, whole] = kriged.draw(y, self._fields(name, Z, noise)).reshape(len(Z), -1)
+            X[:, whole] = kriged.colour(y, self._fields(name, Z, noise)).reshape(len(Z), -1)
             used = noise.stop
         return X.T.reshape(-1, *z.shape[1:])
+
+    def lift(self, nodes: Ints, reduced: Floats, rng: np.random.Generator) -> Floats:
+        """As in a `Core`, for nodes in increasing order."""
+        system, out = self.system, np.empty((len(nodes), reduced.shape[1]))
+        system.count("solves", reduced.shape[1])
+        for name, part in system.model.components.items():
+            wanted = slice(*np.searchsorted(nodes, [part.nodes.start, part.nodes.stop]))
+            own, within = system.blocks.nodes[name], nodes[wanted] - part.nodes.start
+            if name not in self._kriged:
+                out[wanted] = reduced[own][within]
+            elif len(within):
+                y = self._fields(name, reduced.T, own)
+                out[wanted] = self._kriged[name].draw(y, within, rng)
+        return out
