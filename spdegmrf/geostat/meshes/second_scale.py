@@ -86,12 +86,12 @@ def _residuals(system: System, point: Conditional, threads: int) -> tuple[Floats
     They have the covariance W − WAΣAᵀW, as does e − WAΣ(Aᵀe + f) for e ~ N(0, W) and f ~ N(0, Q).
     """
     model, sites, rng = system.model, point.sites, np.random.default_rng(0)
-    weight = np.maximum(sites.weight, 0.0)[:, None]
+    rows, weight = system.rows, np.maximum(sites.weight, 0.0)
+    root, e = np.sqrt(weight), np.empty((_BATCH, len(weight)))
     with factorised(system, point, threads) as (workspace, _, entries):
-        A = system.rows.matrix(entries)
-        eta = A @ point.mean + system.likelihood.offset
+        eta = rows.times(entries, point.mean) + system.likelihood.offset
         own = sites.gradient - sites.weight * (eta - sites.centre)
-        on_nodes, noise = [A.T @ own[:, None]], [np.array([own @ own])]
+        on_nodes, noise = [rows.transposed_times(entries, own)], [own @ own]
         pattern, braced = model.pattern, model.precision(model.values(point.theta))
         braced[pattern.indptr[:-1][model.anchors]] *= 2
         lower = sp.csc_array((braced, pattern.indices, pattern.indptr), shape=pattern.shape)
@@ -99,8 +99,11 @@ def _residuals(system: System, point: Conditional, threads: int) -> tuple[Floats
         for _ in range(_BATCHES):
             x = prior.solve_upper(rng.standard_normal((model.size, _BATCH)))
             f = lower @ x + lower.T @ x - lower.diagonal()[:, None] * x
-            e = np.sqrt(weight) * rng.standard_normal((len(weight), _BATCH))
-            a = e - weight * (A @ workspace.solve(A.T @ e + f))
-            on_nodes.append(A.T @ a)
-            noise.append((a**2).sum(axis=0))
-    return np.hstack(on_nodes), np.concatenate(noise)
+            rng.standard_normal(out=e)
+            e *= root
+            f += np.transpose([rows.transposed_times(entries, each) for each in e])
+            for a, fitted in zip(e, workspace.solve(f).T, strict=True):
+                a -= weight * rows.times(entries, fitted)
+                on_nodes.append(rows.transposed_times(entries, a))
+                noise.append(a @ a)
+    return np.column_stack(on_nodes), np.array(noise)

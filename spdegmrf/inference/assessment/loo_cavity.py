@@ -23,6 +23,7 @@ from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional
 from spdegmrf.inference.latent.ep_moments import Run, Tilted, runs, tilt
 from spdegmrf.inference.posterior import NestedPosterior
 from spdegmrf.inference.system.contract import System
+from spdegmrf.linalg import passes
 
 #: A cavity with less than this share of its marginal's precision is taken to be improper.
 _LEAST_CAVITY = 1e-10
@@ -131,6 +132,13 @@ class CavityLOO:
     def _grouped(self) -> GroupScores | None:
         return GroupScores.of(self._posterior.system, self._posterior.integration.points)
 
+    def _over_runs(self, score: Callable[[Run], Floats]) -> Floats:
+        """The runs' scores side by side. The first fills the caches that threads then share."""
+        first, *others = self._runs
+        rows = sum(len(run.response) for run in others) * len(self._weights)
+        with passes.row_threads(self._posterior.workers.count):
+            return np.hstack([score(first), *passes.each(score, others, rows)])
+
     def _each(self, run: Run, by_cavity: Callable[[Fitted], Floats], name: str) -> Floats:
         """A score of the run's rows at each θ. Rows that share a group take the group's `name`."""
         found = np.array([by_cavity(point) for point in self._points])
@@ -143,7 +151,7 @@ class CavityLOO:
     @cached_property
     def fitness(self) -> Fitness:
         values = mean_values(self._posterior)
-        return Fitness(*np.hstack([self._fitness(run, values) for run in self._runs]))
+        return Fitness(*self._over_runs(lambda run: self._fitness(run, values)))
 
     def _fitness(self, run: Run, values: Floats) -> Floats:
         moments = self._each(run, lambda point: _moments(run, point), "moments")
@@ -159,7 +167,7 @@ class CavityLOO:
 
     @cached_property
     def _log_densities(self) -> Floats:
-        return np.hstack([self._log_density(run) for run in self._runs])
+        return self._over_runs(self._log_density)
 
     @cached_property
     def _reweighted(self) -> tuple[Floats, Floats]:
@@ -175,7 +183,7 @@ class CavityLOO:
 
     @cached_property
     def cdf(self) -> Floats:
-        each = np.hstack([self._cdf(run) for run in self._runs])
+        each = self._over_runs(self._cdf)
         return (np.exp(self._reweighted[0]) * each).sum(axis=0)
 
     def _proper(self, run: Run) -> Floats:
@@ -183,7 +191,7 @@ class CavityLOO:
 
     @cached_property
     def reliable(self) -> Bools:
-        proper = np.hstack([self._proper(run) for run in self._runs]).all(axis=0)
+        proper = self._over_runs(self._proper).all(axis=0)
         return proper & (self._reweighted[1] > LEAST_SHARE) & np.isfinite(self.log_cpo)
 
 

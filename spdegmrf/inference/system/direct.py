@@ -32,14 +32,21 @@ class DirectSystem(System):
     rows: PatternRows
 
     def __init__(
-        self, model: LatentModel, also: tuple[sp.csr_array, ...] = (), backend: Backend = "native"
+        self,
+        model: LatentModel,
+        also: tuple[sp.csr_array, ...] = (),
+        backend: Backend = "native",
+        split: Split | None = None,
     ) -> None:
+        """`split` is that of the model's rows, if it is known."""
+
         def mapped(stack: sp.csr_array) -> PatternRows:
+            nonlocal split
             # The entries of an aggregate's rows change with every step.
-            linear = all(block.aggregation is None for block in model.blocks)
-            split = Split.of(stack, model.size - model.dense) if linear else None
+            if split is None and all(block.aggregation is None for block in model.blocks):
+                split = Split.of(stack, model.size - model.dense)
             pattern = Pattern.covering(model, [stack if split is None else split.sites, *also])
-            self._stack = stack
+            self._stack, self._split = stack, split
             return PatternRows.of(stack, pattern, split)
 
         super().__init__(model, also, backend, Likelihood(model, mapped))
@@ -81,7 +88,7 @@ class DirectSystem(System):
         return PatternRows.of(matrix, self.pattern, Split.of(matrix, self.pattern.local))
 
     def covering(self, *matrices: sp.csr_array) -> "DirectSystem":
-        return DirectSystem(self.model, (*self.also, *matrices), self.backend)
+        return DirectSystem(self.model, (*self.also, *matrices), self.backend, self._split)
 
     def can_cover(self, matrix: sp.csr_array) -> bool:
         return bool(np.diff(matrix.indptr).max(initial=0) <= _LONG_ROW + self.model.dense)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system import kernels
-from spdegmrf.inference.system.rows import Filled, Rows, index_array
+from spdegmrf.inference.system.rows import Factored, Filled, Rows, index_array
 from spdegmrf.inference.system.shared import Split
 from spdegmrf.model.latent import LatentModel
 from spdegmrf.model.precision import entry_keys
@@ -137,6 +137,9 @@ class _SharedRows(PatternRows):
     @property
     def covered(self) -> bool:
         return self.placed.sites.covered
+
+    def factored(self, entries: Floats) -> Factored:
+        return self._for(entries).split.factored() or super().factored(entries)
 
     def times(self, entries: Floats, x: Floats) -> Floats:
         return self._for(entries).split.times(x)

@@ -1,7 +1,7 @@
 """The rows of a sparse matrix with a fixed structure, and the covariance that is asked of them."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,16 @@ def distinct_rows(matrix: sp.csr_array) -> tuple[Ints, Ints]:
     arrays = index_array(matrix.indptr), index_array(matrix.indices)
     bits = np.require(matrix.data, float, ("C", "W")).view(np.uint64)
     return kernels.distinct_rows(*arrays, bits)
+
+
+class Factored(NamedTuple):
+    """A = [B, Xᵀ] M, where B is sparse and X is dense. `inner` is M, or None for the identity."""
+
+    indptr: Ints
+    indices: Ints
+    entries: Floats
+    covariates: Floats
+    inner: sp.csr_array | None
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,10 @@ class Rows:
     def matrix(self, entries: Floats) -> sp.csr_array:
         shape = (len(self.indptr) - 1, self.size)
         return sp.csr_array((entries, self.indices, self.indptr), shape=shape)
+
+    def factored(self, entries: Floats) -> Factored:
+        """The matrix in the form that has the fewest entries in a row, for many products."""
+        return Factored(self.indptr, self.indices, entries, np.empty((0, 0)), None)
 
     def times(self, entries: Floats, x: Floats) -> Floats:
         """Ax."""

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system import shared_kernels as kernels
-from spdegmrf.inference.system.rows import distinct_rows, index_array
+from spdegmrf.inference.system.rows import Factored, distinct_rows, index_array
 from spdegmrf.linalg import passes
 
 #: A shorter table takes less time than splitting it would.
@@ -114,6 +114,14 @@ class Split:
             lambda part: function(part.start, part.stop, out), passes.parts(len(out)), len(out)
         )
         return out
+
+    def factored(self) -> Factored | None:
+        """[G, Xᵀ] and S above the covariates' nodes, unless S has nearly as many rows as A."""
+        count, size = len(self.which), self.sites.shape[1]
+        if self.sites.shape[0] > _REPEATED * count:
+            return None
+        inner = sp.vstack([self.sites, sp.eye_array(size, format="csr")[self.columns]], "csr")
+        return Factored(np.arange(count + 1), self.which, np.ones(count), self.covariates, inner)
 
     def times(self, x: Floats) -> Floats:
         """Ax."""
