@@ -22,6 +22,8 @@ from spdegmrf.linalg.jit import bare_kernel
 
 #: The most values in an array with an entry for each node, or aggregated row, and each draw.
 _BATCH_ENTRIES = 4_000_000
+#: Fewer draws at a time than this would not fill the vectors.
+_FEW_DRAWS = 16
 #: No draw comes this many sds into a short tail.
 _FAR = 12.0
 #: Stands in for a smaller divisor, in ratios that have a finite limit at zero.
@@ -73,20 +75,31 @@ class RowShapes:
     ) -> Floats:
         """Aᵀf, for deviations with a column for each draw and predictors with these sds."""
         share = self.widening * _own_skewness(point) / self.skewness
-        delta, out = np.ascontiguousarray(delta), np.zeros(delta.shape)
-        shapes = sd, *self._shape, share, self.stretch
-        _add_forces(rows.indptr, rows.indices, entries, *shapes, delta, out, np.empty(out.shape[1]))
-        return out
+        *arrays, inner = rows.factored(entries)
+        arrays += sd, *self._shape, share, self.stretch
+
+        def forces(z: Floats) -> Floats:
+            out = np.zeros(z.shape)
+            _add_forces(*arrays, np.ascontiguousarray(z), out, np.empty(z.shape[1]))
+            return out
+
+        if inner is None:
+            return forces(delta)
+        step = max(_FEW_DRAWS, _BATCH_ENTRIES // inner.shape[0])
+        batches = (delta[:, low : low + step] for low in range(0, delta.shape[1], step))
+        return np.hstack([inner.T @ forces(inner @ batch) for batch in batches])
 
 
-# delta, out: (nodes, draws). With L the variate of `skewed_variate`, whose shape is q and t, a
-# row's force is s f = share (L(u) − u) + stretch u. Its exponential is written out, as a series
-# that is squared four times, so that the loop over the draws runs in vectors.
+# The first four arrays are those of a `Factored`, and delta and out have a column for each draw.
+# With L the variate of `skewed_variate`, whose shape is q and t, a row's force is
+# s f = share (L(u) − u) + stretch u. Its exponential is written out, as a series that is squared
+# four times, so that the loop over the draws runs in vectors.
 @partial(bare_kernel, fastmath=True)
 def _add_forces(
     indptr: Ints,
     indices: Ints,
     entries: Floats,
+    covariates: Floats,
     sd: Floats,
     q: Floats,
     t: Floats,
@@ -96,9 +109,14 @@ def _add_forces(
     out: Floats,
     work: Floats,
 ) -> None:
+    first = len(delta) - len(covariates)
     for i in range(len(sd)):
         for k in range(len(work)):
             work[k] = 0.0
+        for j in range(len(covariates)):
+            scale, node = covariates[j, i], np.uint64(first + j)
+            for k in range(len(work)):
+                work[k] += scale * delta[node, k]
         for a in range(indptr[i], indptr[i + 1]):
             scale, node = entries[a], np.uint64(indices[a])
             for k in range(len(work)):
@@ -117,6 +135,10 @@ def _add_forces(
             work[k] = own * (e * over_q + (u - inside) * (1 + e)) + rest * u
         for a in range(indptr[i], indptr[i + 1]):
             scale, node = entries[a], np.uint64(indices[a])
+            for k in range(len(work)):
+                out[node, k] += scale * work[k]
+        for j in range(len(covariates)):
+            scale, node = covariates[j, i], np.uint64(first + j)
             for k in range(len(work)):
                 out[node, k] += scale * work[k]
 

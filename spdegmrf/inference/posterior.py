@@ -88,7 +88,8 @@ class NestedPosterior:
 
     def covering(self, projection: Projection) -> Self:
         matrix, system = self._typical(projection), self.system
-        if not system.can_cover(matrix):
+        observed = any(matrix is block.projection.matrix for block in self.model.blocks)
+        if observed or not system.can_cover(matrix):
             return self
         step = max(1, _BATCH_ENTRIES // (1 + matrix.nnz // max(matrix.shape[0], 1)) ** 2)
         parts = (matrix[low : low + step] for low in range(0, matrix.shape[0], step))

@@ -13,7 +13,9 @@ import spdegmrf as sg
 from spdegmrf.geometry.repeats import once_each, thinned
 from spdegmrf.inference.draws import RowShapes
 from spdegmrf.inference.predictors import Predictors
+from spdegmrf.inference.system.pattern import Pattern, PatternRows
 from spdegmrf.inference.system.rows import Rows
+from spdegmrf.inference.system.shared import Split
 from spdegmrf.model.latent import Projection
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdegmrf.SpdegmrfWarning")
@@ -134,3 +136,16 @@ def test_passes_in_parts_give_one_result_for_any_number_of_threads(monkeypatch):
     in_parts = fitted(1)
     np.testing.assert_allclose(in_parts, whole, atol=1e-6)
     np.testing.assert_array_equal(fitted(3), in_parts)
+
+
+def test_shared_rows_exert_the_same_force_on_draws():
+    rng = np.random.default_rng(0)
+    sites = rng.normal(size=(20, 8))[rng.integers(20, size=5000)]
+    A = sp.csr_array(np.hstack([sites, rng.normal(size=(5000, 3))]))
+    pattern = Pattern(np.cumsum([0, *range(11, 0, -1)]), np.triu_indices(11)[1], 8)
+    own, sd, *shapes = rng.uniform(0.5, 1.5, size=(5, 5000))
+    given = A.data, sd, SimpleNamespace(sites=SimpleNamespace(skewness=own)), rng.random((11, 7))
+    shared, plain = (PatternRows.of(A, pattern, split) for split in (Split.of(A, 8), None))
+    assert shared.factored(A.data).inner.shape == (23, 11)
+    force = RowShapes(*shapes).force
+    np.testing.assert_allclose(force(shared, *given), force(plain, *given), rtol=1e-9)

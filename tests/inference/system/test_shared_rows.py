@@ -53,6 +53,11 @@ def test_shared_rows_equal_dense_algebra(kind):
         np.testing.assert_allclose(gram, (B.T * w @ B)[lower], rtol=1e-9, atol=1e-7)
         np.testing.assert_allclose(rows.times(entries, x), B @ x, atol=1e-9)
         np.testing.assert_allclose(rows.transposed_times(entries, w), w @ B, atol=1e-8)
+        *sparse, covariates, inner = rows.factored(entries)
+        z = x if inner is None else inner @ x
+        product = sp.csr_array(tuple(sparse[::-1]), shape=(ROWS, len(z))) @ z
+        product += z[len(z) - len(covariates) :] @ covariates if len(covariates) else 0
+        np.testing.assert_allclose(product, B @ x, atol=1e-9)
         variances = rows.variances(entries, covariance[lower])
         np.testing.assert_allclose(variances, (B @ covariance * B).sum(axis=1), rtol=1e-9)
 
