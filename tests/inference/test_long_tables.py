@@ -149,3 +149,38 @@ def test_shared_rows_exert_the_same_force_on_draws():
     assert shared.factored(A.data).inner.shape == (23, 11)
     force = RowShapes(*shapes).force
     np.testing.assert_allclose(force(shared, *given), force(plain, *given), rtol=1e-9)
+
+
+def test_rows_of_one_kind_count_as_often_as_they_occur(monkeypatch):
+    table, rng = people(9000, sites=15)
+    table["E"] = rng.choice([1.0, 3.0], size=len(table))
+    table["count"] = rng.poisson(table.E * np.exp(table.eta) * rng.gamma(2, 0.5, len(table)))
+    table["score"] = np.round(table.eta + table.a)
+    table["shift"] = 0.3 * (table.b > 0)
+    blocks = {
+        "counts": sg.Observations(
+            "count ~ sex + offset(shift)", table, family="negative_binomial", exposure="E"
+        ),
+        "scores": sg.Observations("score ~ sex", table, family="gaussian"),
+    }
+
+    def fitted():
+        fit = sg.fit(blocks, terms={"site": sg.IID("site")}, method="laplace")
+        posterior = fit.state.posterior
+        return posterior.system.likelihood, posterior.integration.points[0]
+
+    likelihood, point = fitted()
+    assert len(likelihood.kinds.firsts) < 2000
+    eta, values = point.sites.centre, np.array([0.5, 2.0, 1.5])
+    size, mean = 1 / values[1], table.E * np.exp(eta[:9000])
+    expected = stats.nbinom.logpmf(table["count"], size, size / (size + mean)).sum()
+    expected += stats.norm.logpdf(table.score, eta[9000:], values[2]).sum()
+    assert likelihood.total(values, eta) == pytest.approx(expected, rel=1e-10)
+
+    monkeypatch.setattr("spdegmrf.inference.system.kinds._FEW", 0.0)
+    likelihood, apart = fitted()
+    assert likelihood.kinds.counts is None
+    assert point.value == pytest.approx(apart.value, abs=1e-3)
+    np.testing.assert_allclose(point.gradient, apart.gradient, atol=1e-2)
+    np.testing.assert_allclose(point.sites.weight, apart.sites.weight, rtol=1e-3)
+    np.testing.assert_allclose(point.mean, apart.mean, atol=1e-5)

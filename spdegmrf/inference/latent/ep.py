@@ -143,6 +143,11 @@ class _Propagation:
         self.alone = np.ones(len(self.system.likelihood.offset), dtype=bool)
         if groups is not None:
             self.alone[groups.rows] = False
+        # Rows that are wholly alike have the same site, so the runs need hold only one of each.
+        likelihood = self.system.likelihood
+        self.kinds = likelihood.kinds if groups is None else likelihood.apart
+        if self.kinds is not likelihood.apart:
+            self.runs = [Run(*piece) for piece in self.kinds.pieces(RUN_LENGTH)]
 
     def converge(self, sites: Sites, tolerance: float) -> tuple[_Sweep, int]:
         """Update all sites at once, in shorter steps whenever that makes matters worse."""
@@ -220,17 +225,21 @@ class _Propagation:
         """A quadratic log likelihood is its own site."""
         if not any(run.block.family.quadratic for run in self.runs):
             return sites
-        gradient, weight = sites.gradient.copy(), sites.weight.copy()
+        firsts, which = self.kinds.firsts, self.kinds.which
+        centre = sites.centre[firsts]
+        gradient, weight = sites.gradient[firsts].copy(), sites.weight[firsts].copy()
         for run in self.runs:
             if run.block.family.quadratic:
-                first, second, _ = run.derivatives(self.values, sites.centre[run.rows])
+                first, second, _ = run.derivatives(self.values, centre[run.rows])
                 gradient[run.rows], weight[run.rows] = first, -second
-        return replace(sites, gradient=gradient, weight=weight)
+        return replace(sites, gradient=gradient[which], weight=weight[which])
 
     def _match_rows(
         self, m: Floats, v: Floats, g: Floats, w: Floats, rules: tuple[int, ...]
     ) -> _Matched:
         """Tilt each run. Rows in a group are held at their means, and so ask for no change."""
+        kinds, first = self.kinds, SERIES if len(m) > RUN_LENGTH else 0
+        m, v, g, w = (each[kinds.firsts] for each in (m, v, g, w))
         changes = np.zeros(len(m)), np.zeros(len(m)), np.zeros(len(m))
 
         def over(task: tuple[Run, int]) -> tuple[Tilted | None, int, float]:
@@ -251,13 +260,14 @@ class _Propagation:
                     tilted = on_series_nodes(*given, moments)
                 logs, *shape = moments
                 _match(*shape, v[r], w[r], alone, *(whole[r] for whole in changes))
-            total = float((logs if self.grouped is None else logs[alone]).sum())
+            total = float((kinds.counted(logs, r) if self.grouped is None else logs[alone]).sum())
             return tilted if has_params else None, level, total
 
-        levels = rules or [SERIES if len(m) > RUN_LENGTH else 0] * len(self.runs)
+        levels = rules if len(rules) == len(self.runs) else [first] * len(self.runs)
         found = passes.each(over, list(zip(self.runs, levels, strict=True)), len(m))
         tilted, rules, totals = zip(*found, strict=True)
-        return _Matched(*changes, list(tilted), rules, sum(totals))
+        gradient, weight, skewness = (each[kinds.which] for each in changes)
+        return _Matched(gradient, weight, skewness, list(tilted), rules, sum(totals))
 
     def _correlations(self, groups: Groups, s: Floats, w: Floats) -> Floats:
         """Of each grouped row with its group's predictor, by one solve a group."""
@@ -284,20 +294,21 @@ class _Propagation:
             entries, eta = likelihood.linearise(likelihood.entries(values), last.mean)
             v, d = last.covariance.variances(self.system.rows, entries), eta - sites.centre
             return sites.gradient * d - 0.5 * sites.weight * (d * d + v)
-        expected = np.zeros(len(sites.centre))
+        centre, variance = sites.centre[self.kinds.firsts], last.variance[self.kinds.firsts]
+        expected = np.zeros(len(centre))
         for run, tilted in zip(self.runs, last.tilted, strict=True):
             r, own = run.rows, run.block.params
             if np.array_equal(values[own], self.values[own]):
                 continue
             if tilted is None:  # Two nodes integrate a quadratic.
-                nodes = sites.centre[r] + np.sqrt(last.variance[r]) * [[-1.0], [1.0]]
+                nodes = centre[r] + np.sqrt(variance[r]) * [[-1.0], [1.0]]
                 expected[r] = run.log_likelihood(values, nodes).mean(axis=0)
             else:
                 expected[r] = tilted.expect(run.log_likelihood(values, tilted.eta))
         if self.grouped is not None and last.grouped is not None:
             logs = self.grouped.log_likelihood(values, last.grouped.eta)
             expected[self.grouped.groups.rows] = last.grouped.expect(logs)
-        return expected
+        return self.kinds.counted(expected, slice(None))
 
 
 # Over the rows: the largest squared move in sds; the largest relative change in a precision, the

@@ -87,7 +87,7 @@ class Run:
 
 
 def runs(likelihood: Likelihood) -> list[Run]:
-    return [Run(*piece) for piece in likelihood.pieces(RUN_LENGTH)]
+    return [Run(*piece) for piece in likelihood.apart.pieces(RUN_LENGTH)]
 
 
 @dataclass(frozen=True)

@@ -7,5 +7,6 @@ a solver does with those, and `choice` picks one by the cost that it `offers`:
 - `condensed` factorises only what the data see of fields over time at few places. It is exact.
 
 `prior` keeps Q in factors for the solvers that never form H, and `kernels` has the compiled loops.
-`shared`, with `shared_kernels`, lets the rows of a long table share their work.
+`shared`, with `shared_kernels`, lets the rows of a long table share their work, and `kinds`
+finds those that are alike in their likelihood too.
 """

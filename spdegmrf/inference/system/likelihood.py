@@ -15,17 +15,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
+from spdegmrf.inference.system.kinds import Kinds, Piece
 from spdegmrf.inference.system.pattern import OnPattern
 from spdegmrf.inference.system.rows import Covariance, Rows
 from spdegmrf.linalg import passes
-from spdegmrf.model.family import Response, smoothed
+from spdegmrf.model.family import smoothed
 from spdegmrf.model.latent import Aggregation, Block, LatentModel
 
 #: Rows at a time, so that a family's temporary arrays stay in the cache.
 _PIECE = 32768
-
-#: Consecutive rows of the stack, with their block and their response.
-Piece = tuple[Block, slice, Response]
 
 
 class Expansion(NamedTuple):
@@ -85,6 +83,7 @@ class Likelihood:
         self._entries = np.require(stack.data, float, ("C", "W"))
 
         self.aggregated = [span for span in self.spans if span.block.aggregation is not None]
+        self.apart = Kinds([(s.block, s.observed, s.block.response) for s in self.spans])
         self._functions = {id(block): smoothed(block.family) for block in model.blocks}
         self.quadratic = not self.aggregated and all(b.family.quadratic for b in model.blocks)
         self.scales = {s.hyper for b in model.blocks for s in b.projection.scalings}
@@ -92,20 +91,13 @@ class Likelihood:
         #: The entries of θ that act on the likelihood, through a family or through A.
         self.thetas = [j for j, k in enumerate(model.free) if k in own | self.scales]
 
-    def pieces(self, length: int) -> list[Piece]:
-        """The observed rows in runs of at most this length."""
-        found = []
-        for span in self.spans:
-            response, first = span.block.response, span.observed.start
-            for low in range(0, len(response), length):
-                high = min(low + length, len(response))
-                own = response if len(response) <= length else response.take(slice(low, high))
-                found.append((span.block, slice(first + low, first + high), own))
-        return found
-
     @cached_property
-    def _pieces(self) -> list[Piece]:
-        return self.pieces(_PIECE)
+    def kinds(self) -> Kinds:
+        """The rows, with those that are wholly alike taken once."""
+        form = self.rows.factored(self._entries)
+        if form.inner is None or len(form.covariates):
+            return self.apart
+        return self.apart.merged(form.indices, self.offset)
 
     def _positions(self, rows: slice) -> slice:
         return slice(self.rows.indptr[rows.start], self.rows.indptr[rows.stop])
@@ -142,25 +134,27 @@ class Likelihood:
 
     def total(self, values: Floats, eta: Floats) -> float:
         """log p(y | x, θ). A likelihood with a kink is rounded off, to match its derivatives."""
+        kinds, at = self.kinds, eta[self.kinds.firsts]
 
         def over(piece: Piece) -> float:
             block, rows, response = piece
-            return float(
-                self._functions[id(block)](response, eta[rows], values[block.params]).sum()
-            )
+            logs = self._functions[id(block)](response, at[rows], values[block.params])
+            return float(kinds.counted(logs, rows).sum())
 
-        return sum(passes.each(over, self._pieces, len(eta)))
+        return sum(passes.each(over, kinds.pieces(_PIECE), len(at)))
 
     def expand(self, values: Floats, eta: Floats, total: float | None = None) -> Expansion:
         """The expansion at these predictors. Pass `total` if it is already known."""
-        gradient, weight, third = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
+        kinds, at = self.kinds, eta[self.kinds.firsts]
+        gradient, weight, third = np.empty(len(at)), np.empty(len(at)), np.empty(len(at))
 
         def over(piece: Piece) -> None:
             block, rows, response = piece
-            d1, d2, d3 = block.family.derivatives(response, eta[rows], values[block.params])
+            d1, d2, d3 = block.family.derivatives(response, at[rows], values[block.params])
             gradient[rows], weight[rows], third[rows] = d1, -d2, d3
 
-        passes.each(over, self._pieces, len(eta))
+        passes.each(over, kinds.pieces(_PIECE), len(at))
+        gradient, weight, third = gradient[kinds.which], weight[kinds.which], third[kinds.which]
         for span in self.aggregated:
             aggregation, inner, outer = span.block.aggregation, span.inner, span.observed
             assert aggregation is not None
