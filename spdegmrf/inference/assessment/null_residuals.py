@@ -43,7 +43,7 @@ class NullResiduals:
         prior, posterior: factors of Q + εAᵀWA, and of Q + AᵀWA.
         matrix, weight: A and W, with a row for each copy of a weighted row.
         units: takes v to the block's standardised residuals.
-        precisions: for each θ of a term, the system's Q a step above it and a step below.
+        precisions: the system's Q, and then the same a step along each θ of a term.
         noise_slopes: for each θ of a family, ∂(1/w)/∂θ.
         observed: the data's own residuals in this approximation.
     """
@@ -53,7 +53,7 @@ class NullResiduals:
     matrix: sp.csr_array
     weight: Floats
     units: sp.csr_array
-    precisions: list[tuple[Floats, Floats]]
+    precisions: list[Floats]
     noise_slopes: Floats
     observed: Floats
 
@@ -64,10 +64,8 @@ class NullResiduals:
         fitted = self.posterior.solve(A.T @ v)
         v -= w * (A @ fitted)
         times, fields = self.posterior.system.prior_times, np.ascontiguousarray(fitted.T)
-        scores = [
-            [(times(down, x) - times(up, x)) @ x / (4 * _STEP) for x in fields]
-            for up, down in self.precisions
-        ]
+        energies = np.array([[times(Q, x) @ x for x in fields] for Q in self.precisions])
+        scores = (energies[0] - energies[1:]) / (2 * _STEP)
         return Replicates(self.units @ v, np.vstack([*scores, 0.5 * self.noise_slopes @ v**2]))
 
 
@@ -107,7 +105,7 @@ def null_residuals(
             system.rows.matrix(entries)[rows],
             w,
             units,
-            list(_stepped_precisions(system, point.theta)),
+            [Q, *_stepped_precisions(system, point.theta)],
             -_log_weight_slopes(system, point.theta, fitted.centre)[:, rows] / w,
             units @ (fitted.gradient[rows] * share),
         )
@@ -130,12 +128,11 @@ def _fixed_rng() -> np.random.Generator:
     return np.random.default_rng(0).spawn(1)[0]
 
 
-def _stepped_precisions(system: System, theta: Floats) -> Iterator[tuple[Floats, Floats]]:
+def _stepped_precisions(system: System, theta: Floats) -> Iterator[Floats]:
     model = system.model
     for step, k in zip(_STEP * np.eye(len(theta)), model.free, strict=True):
         if any(part.params.start <= k < part.params.stop for part in model.components.values()):
-            up, down = (system.precision(model.values(theta + sign * step)) for sign in (1, -1))
-            yield up, down
+            yield system.precision(model.values(theta + step))
 
 
 def _log_weight_slopes(system: System, theta: Floats, centre: Floats) -> Floats:
