@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.model.averaging import CURVES, SHARES
-from spdegmrf.model.family import Family, Response
+from spdegmrf.model.family import Family, Response, is_smooth, smoothed
 from spdegmrf.model.hyper import Hyper
 from spdegmrf.model.precision import Field, trace_weights
 from spdegmrf.model.unseen import Unseen
@@ -204,6 +204,16 @@ class Block:
     projection: Projection
     params: slice
     aggregation: Aggregation | None = None
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether the log likelihood has the derivatives that the family gives."""
+        return is_smooth(self.family)
+
+    @cached_property
+    def smoothed(self) -> Callable[[Response, Floats, Floats], Floats]:
+        """The log likelihood to which those derivatives belong."""
+        return smoothed(self.family)
 
 
 @dataclass(frozen=True)

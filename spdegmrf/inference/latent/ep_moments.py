@@ -1,15 +1,14 @@
 """Moments of each predictor when its Gaussian site is replaced by the true likelihood."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from spdegmrf._types import Floats
 from spdegmrf.inference.system.likelihood import Likelihood
-from spdegmrf.model.family import Response, is_smooth, smoothed
+from spdegmrf.model.family import Response
 from spdegmrf.model.latent import Block
 
 
@@ -69,18 +68,11 @@ class Run:
     rows: slice
     response: Response
 
-    @cached_property
-    def smooth(self) -> bool:
-        return is_smooth(self.block.family)
-
-    @cached_property
-    def _function(self) -> Callable[[Response, Floats, Floats], Floats]:
-        """A corner is kept. The end of a support is rounded off, so that differences are finite."""
-        family = self.block.family
-        return smoothed(family) if self.smooth else family.log_likelihood
-
     def log_likelihood(self, values: Floats, eta: Floats) -> Floats:
-        return self._function(self.response, eta, values[self.block.params])
+        """A corner is kept. The end of a support is rounded off, so that differences are finite."""
+        block = self.block
+        function = block.smoothed if block.smooth else block.family.log_likelihood
+        return function(self.response, eta, values[block.params])
 
     def derivatives(self, values: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
         return self.block.family.derivatives(self.response, eta, values[self.block.params])
@@ -114,7 +106,7 @@ def tilt(
     run: Run, values: Floats, m: Floats, s: Floats, g: Floats, w: Floats, level: int = 0
 ) -> Tilted:
     """Moments of N(η; m, s²) p(y | η) / exp(g(η − m) − ½w(η − m)²), by a rule that suits them."""
-    if not run.smooth:
+    if not run.block.smooth:
         level = len(_RULES) - 1
     site = np.array([np.ones_like(s), g * s, w * s * s])
     while True:

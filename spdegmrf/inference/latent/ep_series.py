@@ -75,7 +75,7 @@ def expand_tilted(
     run: Run, values: Floats, m: Floats, s: Floats, g: Floats, w: Floats
 ) -> Moments | None:
     """The moments that `tilt` integrates, or None if the series does not suit every row."""
-    if not run.smooth:
+    if not run.block.smooth:
         return None
     h = _TO_HERMITE @ run.log_likelihood(values, _at_nodes(m, s))
     return (h[0], h[1], h[2], h[3]) if _sum_series(*h, s, g, w) == len(m) else None

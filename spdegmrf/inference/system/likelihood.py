@@ -19,7 +19,6 @@ from spdegmrf.inference.system.kinds import Kinds, Piece
 from spdegmrf.inference.system.pattern import OnPattern
 from spdegmrf.inference.system.rows import Covariance, Rows
 from spdegmrf.linalg import passes
-from spdegmrf.model.family import smoothed
 from spdegmrf.model.latent import Aggregation, Block, LatentModel
 
 #: Rows at a time, so that a family's temporary arrays stay in the cache.
@@ -84,7 +83,6 @@ class Likelihood:
 
         self.aggregated = [span for span in self.spans if span.block.aggregation is not None]
         self.apart = Kinds([(s.block, s.observed, s.block.response) for s in self.spans])
-        self._functions = {id(block): smoothed(block.family) for block in model.blocks}
         self.quadratic = not self.aggregated and all(b.family.quadratic for b in model.blocks)
         self.scales = {s.hyper for b in model.blocks for s in b.projection.scalings}
         own = {k for b in model.blocks for k in range(b.params.start, b.params.stop)}
@@ -138,7 +136,7 @@ class Likelihood:
 
         def over(piece: Piece) -> float:
             block, rows, response = piece
-            logs = self._functions[id(block)](response, at[rows], values[block.params])
+            logs = block.smoothed(response, at[rows], values[block.params])
             return float(kinds.counted(logs, rows).sum())
 
         return sum(passes.each(over, kinds.pieces(_PIECE), len(at)))

@@ -15,7 +15,9 @@ BOUNDS = 3e-4, 1e-3, 3e-3, 1e-2
 
 
 def run_of(function, smooth=True):
-    return SimpleNamespace(smooth=smooth, log_likelihood=lambda _, eta: function(eta))
+    return SimpleNamespace(
+        block=SimpleNamespace(smooth=smooth), log_likelihood=lambda _, eta: function(eta)
+    )
 
 
 def on_grid(function, m, s, g, w):
