@@ -89,5 +89,6 @@ nav:
   - Methods:
       - methods/inference.md
       - methods/meshes.md
+      - methods/space-time.md
       - methods/performance.md
       - architecture.md
