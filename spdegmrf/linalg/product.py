@@ -22,7 +22,8 @@ from spdegmrf.linalg.machine import (
 )
 
 #: Vectors, one for each of four columns; and those columns' offsets.
-_Sums, _Offsets = tuple[Any, Any, Any, Any], tuple[int, int, int, int]
+_Sums = tuple[Any, Any, Any, Any]
+_Offsets = tuple[int, int, int, int]
 
 
 def _has_wide_registers() -> bool:
