@@ -11,6 +11,7 @@ from spdegmrf.gmrf.kriging import Kriging, undetermined
 from spdegmrf.inference.system import kernels
 from spdegmrf.inference.system.contract import Cost, System
 from spdegmrf.inference.system.likelihood import Likelihood
+from spdegmrf.inference.system.offers import require_direct_room
 from spdegmrf.inference.system.pattern import OnPattern, Pattern, PatternRows
 from spdegmrf.inference.system.rows import Covariance, index_array
 from spdegmrf.inference.system.shared import Split
@@ -49,6 +50,7 @@ class DirectSystem(System):
             self._stack, self._split = stack, split
             return PatternRows.of(stack, pattern, split)
 
+        require_direct_room(model)
         super().__init__(model, also, backend, Likelihood(model, mapped))
         self.pattern = self.rows.pattern
         self.prior_entries = self.pattern.positions(model.pattern)

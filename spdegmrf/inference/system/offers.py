@@ -4,7 +4,7 @@ Laying out and ordering a product over time can take longer than a whole fit by 
 the direct factor's size is foreseen from an analysis in space alone.
 """
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ from spdegmrf.model.precision import Kronecker
 _AN_OPERATION, _AN_ENTRY, _AN_ENTRY_OF_Q = 0.9, 150.0, 300.0
 #: The links that the data add in space are taken from this many rows of each block.
 _SAMPLED_ROWS = 20_000
+#: A model with fewer nodes is analysed in seconds, which tells its memory exactly.
+_LARGE = 100_000
 
 
 @dataclass(frozen=True)
@@ -54,16 +56,25 @@ class Fill(NamedTuple):
 
 def direct_work(model: LatentModel, skipping: Container[str] = ()) -> float:
     """The direct solver's `Offer.work` on the model's products over time, to a factor of two."""
-    parts, total = model.components.values(), 0.0
-    local = [part for part in parts if part.nodes.stop <= model.size - model.dense]
+    solves = model.constraints.shape[0] + len(model.anchors)
+    fills = _fills(model, skipping)
+    return sum(fill.work + solves * (8.0 * fill.entries + 4.0 * fill.matrix) for fill in fills)
+
+
+def require_direct_room(model: LatentModel) -> None:
+    """Refuse a large product whose direct factor could not be held, before it is laid out."""
+    if model.size > _LARGE:
+        entries = sum(fill.entries for fill in _fills(model, ()))
+        linalg.require_memory(4 * entries, f"The factor of a matrix with {model.size:,} rows")
+
+
+def _fills(model: LatentModel, skipping: Container[str]) -> Iterator[Fill]:
+    local = [p for p in model.components.values() if p.nodes.stop <= model.size - model.dense]
     steady = [p.field.size for p in local if not isinstance(p.field.precision, Kronecker)]
     for name, part in model.components.items():
         if isinstance(product := part.field.precision, Kronecker) and name not in skipping:
             links = _links(model, part.nodes, product.inner.size)
-            fill = _fill(product, links, 4 * max(steady, default=0) > product.inner.size)
-            solves = model.constraints.shape[0] + len(model.anchors)
-            total += fill.work + solves * (8.0 * fill.entries + 4.0 * fill.matrix)
-    return total
+            yield _fill(product, links, 4 * max(steady, default=0) > product.inner.size)
 
 
 def _links(model: LatentModel, nodes: slice, size: int) -> sp.csr_array:

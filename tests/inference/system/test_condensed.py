@@ -3,6 +3,7 @@
 import pickle
 from functools import cache
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +11,11 @@ import scipy.sparse as sp
 
 import spdegmrf as sg
 from spdegmrf.inference.latent.laplace import laplace
+from spdegmrf.inference.system.choice import choose_system
 from spdegmrf.inference.system.condensed.plan import Plan
 from spdegmrf.inference.system.condensed.system import CondensedSystem
+from spdegmrf.inference.system.direct import DirectSystem
+from spdegmrf.linalg.resources import NotEnoughMemoryError
 from spdegmrf.model.preparation import assemble
 from spdegmrf.model.term import Context
 from tests.inference.models import basis, symmetric
@@ -244,6 +248,26 @@ def test_long_rows_are_solved_for_in_space_alone(monkeypatch):
     B = case.new_rows()
     found = case.workspace.covariance().variances(case.system.rows_of(B), B.data)
     close(found, np.diag(B @ case.covariance @ B.T))
+
+
+def test_another_process_reads_a_covariance_alike():
+    case = built("tangled")
+    system = pickle.loads(cloudpickle.dumps(case.system))
+    found = case.factorised(system).covariance().variances(case.system.rows, case.entries)
+    close(found, np.diag(case.A @ case.covariance @ case.A.T))
+
+
+def test_a_long_series_is_chosen_for_and_refused_by_the_direct_solver_unbuilt(monkeypatch):
+    term = sg.SpaceTime(sg.Matern(square(30), coords=("x", "y")), "t")
+    rows = sg.Observations(
+        "level ~ 1", readings(SPREAD, range(200)), family="gaussian", terms={"u": term}
+    )
+    model = assemble({"only": rows}, Context(())).latent
+    monkeypatch.setattr("spdegmrf.linalg.resources.available_memory", lambda: 2e8)
+    assert isinstance(choose_system(model), CondensedSystem)
+    with pytest.raises(NotEnoughMemoryError, match="The factor of a matrix with 180,001 rows"):
+        DirectSystem(model)
+    assert "pattern" not in vars(model)
 
 
 def test_only_fields_over_time_that_are_seen_at_few_places_are_condensed():

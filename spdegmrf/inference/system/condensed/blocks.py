@@ -211,13 +211,19 @@ class Pairs:
         return int(self.layout[2][-1])
 
     def cliques(self) -> sp.csr_array:
-        """A row on all the nodes of each pair that a pattern would not hold anyway."""
-        blocks, starts = self.blocks, self.blocks.starts
+        """Rows that link all the nodes of each pair which a pattern would not hold anyway.
+
+        A lone node gets a row with each node of the other block, as a row costs its length squared.
+        """
+        blocks, starts, widths = self.blocks, self.blocks.starts, np.diff(self.blocks.starts)
         q, p = np.divmod(self.keys, blocks.count)
-        wanted = (p != q) & (starts[p] < blocks.size - blocks.dense)
-        both = np.column_stack([q[wanted], p[wanted]]).ravel()
-        sizes = np.diff(starts)[both]
-        columns, indptr = _runs(starts[both], sizes)[1], np.append(0, np.cumsum(sizes)[1::2])
+        both = np.column_stack([q, p])[(p != q) & (starts[p] < blocks.size - blocks.dense)]
+        lone = widths[both].min(axis=1) == 1
+        pair, steps = _runs(np.zeros(lone.sum(), dtype=np.int64), widths[both[lone]].max(axis=1))
+        each = starts[both[lone]][pair] + steps[:, None] * (widths[both[lone]] > 1)[pair]
+        sizes = np.append(widths[both[~lone]], np.ones(each.size, dtype=np.int64))
+        columns = _runs(np.append(starts[both[~lone]], each), sizes)[1]
+        indptr = np.append(0, np.cumsum(sizes)[1::2])
         shape = len(indptr) - 1, blocks.size
         return sp.csr_array((np.ones(len(columns)), columns, indptr), shape=shape)
 

@@ -11,7 +11,6 @@ from scipy.linalg import lapack
 from spdegmrf import linalg
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system.condensed.places import Functionals
-from spdegmrf.linalg.backends import Backend
 from spdegmrf.model.latent import Component
 from spdegmrf.model.precision import ClosedForm, Field, Kronecker, WeightedSum
 
@@ -51,16 +50,15 @@ class Separable:
 
 @dataclass(frozen=True, eq=False)
 class Condensed:
-    """A term with its functionals, and the analyses of its two factors."""
+    """A term with its functionals, and the analyses of its two factors, by the native back end."""
 
     term: Separable
     functionals: Functionals
-    backend: Backend
 
     @cached_property
     def analyses(self) -> tuple[linalg.Analysis, linalg.Analysis]:
         time, space = (part.precision.pattern for part in (self.term.time, self.term.space))
-        return linalg.analyse(time), linalg.analyse(space, backend=self.backend)
+        return linalg.analyse(time), linalg.analyse(space)
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf.inference.system.condensed.kriging import Separable
-from spdegmrf.inference.system.condensed.places import Products
+from spdegmrf.inference.system.condensed.places import Functionals, Products
 from spdegmrf.inference.system.offers import Fill, direct_work
 from spdegmrf.model.latent import LatentModel
 
@@ -61,6 +62,10 @@ class Plan:
         if not names:
             return None
         return cls(model, {n: terms[n] for n in names}, {n: found[n] for n in names})
+
+    @cached_property
+    def functionals(self) -> dict[str, Functionals]:
+        return {name: Functionals.spanning(own.places) for name, own in self.products.items()}
 
     @property
     def work(self) -> float:

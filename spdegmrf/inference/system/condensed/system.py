@@ -12,7 +12,7 @@ from spdegmrf.inference.system.condensed import kernels
 from spdegmrf.inference.system.condensed.blocks import Blocks, Pairs, Pieces
 from spdegmrf.inference.system.condensed.covariance import BlockRows, InBlocks, NewPlaces
 from spdegmrf.inference.system.condensed.kriging import Condensed, Kriged
-from spdegmrf.inference.system.condensed.places import Functionals, Products
+from spdegmrf.inference.system.condensed.places import Products
 from spdegmrf.inference.system.condensed.plan import Plan, products
 from spdegmrf.inference.system.contract import Core, Cost, System, Workspace
 from spdegmrf.inference.system.direct import DirectSystem
@@ -48,8 +48,7 @@ class CondensedSystem(System):
         assert plan is not None, "The model has no field to condense."
         self._plan, self.prior = plan, FactoredPrior(model)
         self.condensed = {
-            name: Condensed(term, Functionals.spanning(plan.products[name].places), backend)
-            for name, term in plan.terms.items()
+            name: Condensed(term, plan.functionals[name]) for name, term in plan.terms.items()
         }
         self.blocks = Blocks.of(model, self.condensed)
 
@@ -67,6 +66,10 @@ class CondensedSystem(System):
             name: slice(indptr[own.start], indptr[own.stop])
             for name, own in self.blocks.nodes.items()
         }
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """With its functionals, as another machine's rounding could put them in another order."""
+        return type(self), (self.model, self.also, self.backend, self._plan)
 
     def _reduced_model(self) -> LatentModel:
         """Its condensed terms have only a pattern, which each workspace fills in."""
