@@ -8,6 +8,7 @@ with expectation propagation for the latent field x given θ. `inla.approximate`
 3. `hyper/` finds the modes of p(θ | y), and integrates about each.
 4. `posterior` holds the result, a mixture over θ. `marginals/` gives the distribution of any linear
    predictor, `full_laplace` a slower one, `draws` joint draws, and `predictors` their η.
+   `interpolation` spares most points the factorisation that the variances of new rows can need.
 5. `accuracy` measures what was not integrated, and `assessment/` scores left-out observations.
 
 `mcmc/` samples the exact posterior, starting from that result. Both meet `contract.Posterior`.

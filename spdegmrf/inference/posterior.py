@@ -12,6 +12,7 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.draws import RowShapes, draw_conditional
 from spdegmrf.inference.hyper.coupling import Coupling
 from spdegmrf.inference.hyper.integration import Integration
+from spdegmrf.inference.interpolation import Carrying, Skeleton, spread
 from spdegmrf.inference.latent.conditional import Conditional, factorised
 from spdegmrf.inference.marginals.grouped_mixture import LEAST_CORRELATION, GroupedMixture
 from spdegmrf.inference.marginals.lognormal_mixture import Mixture
@@ -25,6 +26,9 @@ from spdegmrf.model.latent import Aggregation, LatentModel, Projection
 
 #: The most values in a temporary array: 32 MB.
 _BATCH_ENTRIES = 4_000_000
+#: Further rows are covered at every point if there are so few, or if that takes under so many
+#: operations: about a third of a second. Otherwise so many of the rows check the interpolation.
+_FEW_POINTS, _CHEAP, _CHECKED_ROWS = 3, 2e9, 4_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +40,15 @@ class NestedPosterior:
         integration: the points and their weights.
         approximation: "exact" for Gaussian data, else "propagation" or "laplace".
         workers: where further work runs.
+        wider: this posterior at some of its points, on a system that covers further rows; and
+            what carries their variances to the other points.
     """
 
     system: System
     integration: Integration
     approximation: str
     workers: Workers
+    wider: "tuple[NestedPosterior, Carrying] | None" = None
 
     @property
     def model(self) -> LatentModel:
@@ -69,7 +76,7 @@ class NestedPosterior:
 
     def on(self, system: System) -> Self:
         """This posterior, with its covariances worked out on another system of the same model."""
-        moved, points = replace(self, system=system), self.integration.points
+        moved, points = replace(self, system=system, wider=None), self.integration.points
         found = system.sharing(self.workers).map(_with_covariance, moved, points, system.work)
         return replace(moved, integration=replace(self.integration, points=tuple(found)))
 
@@ -87,15 +94,38 @@ class NestedPosterior:
         return projection.at(self.model.values(self.integration.points[0].theta))
 
     def covering(self, projection: Projection) -> Self:
-        matrix, system = self._typical(projection), self.system
+        """If that is costly, the new covariances are worked out at only some of the points."""
+        matrix = self._typical(projection)
+        if self._is_ready(matrix) or (self.wider and _covers(self.wider[0].system, matrix)):
+            return self
+        kept = self._last_wider[:1]
+        if not (kept and _covers(kept[0].system, matrix)):
+            kept = self._last_wider[:] = [_Wider(self.system.covering(matrix))]
+        wider, count = kept[0], len(self.integration.points)
+        if count <= _FEW_POINTS or count * wider.system.work < _CHEAP:
+            carrying = Carrying(np.arange(count), np.eye(count))
+        else:
+            some = projection.take(spread(len(projection), _CHECKED_ROWS))
+            rows = wider.system.rows_of(self._typical(some))
+            carrying = self._skeleton.enough(lambda k: wider.at(self, k)._variances(some, rows))
+        part = wider.at(self, carrying.points)
+        if not wider.skewness:
+            wider.skewness = [part._skewness]
+        wider.system.release()
+        return replace(self, wider=(part.knowing(wider.skewness[0]), carrying))
+
+    def _is_ready(self, matrix: sp.csr_array) -> bool:
+        """Whether these rows are covered, or are not worth covering."""
         observed = any(matrix is block.projection.matrix for block in self.model.blocks)
-        if observed or not system.can_cover(matrix):
-            return self
-        step = max(1, _BATCH_ENTRIES // (1 + matrix.nnz // max(matrix.shape[0], 1)) ** 2)
-        parts = (matrix[low : low + step] for low in range(0, matrix.shape[0], step))
-        if all(system.rows_of(part).covered for part in parts):
-            return self
-        return self.on(system.covering(matrix))
+        return observed or not self.system.can_cover(matrix) or _covers(self.system, matrix)
+
+    @cached_property
+    def _skeleton(self) -> Skeleton:
+        return Skeleton.of(self.system, self.integration)
+
+    @cached_property
+    def _last_wider(self) -> "_Kept":
+        return _Kept()
 
     @cached_property
     def _skewness(self) -> Skewness | None:
@@ -152,11 +182,12 @@ class NestedPosterior:
         linearisation for all θ would overstate the variance many times.
         """
         uncancelled = replace(inner, matrix=abs(inner.matrix))
-        whole = self.covering(weighted_sums(uncancelled, aggregation, np.ones(len(inner))))
+        sums = weighted_sums(uncancelled, aggregation, np.ones(len(inner))).matrix
+        whole = self if self._is_ready(sums) else self.on(self.system.covering(sums))
         integration, means, sds = whole.integration, [], []
         for k, point in enumerate(integration.points):
             alone = replace(integration, points=(point,), weights=np.ones(1))
-            given = replace(whole, integration=alone)
+            given = replace(whole, integration=alone, wider=None)
             zeta = inner.at(self.model.values(point.theta)) @ point.linearised_at + inner.offset
             centre, shares = aggregation.aggregate(zeta)
             jacobian = weighted_sums(inner, aggregation, shares)
@@ -173,34 +204,42 @@ class NestedPosterior:
         """The sds at the first `count` points, a column for each, and the shapes at the first."""
         points = self.integration.points[:count]
         values = self.model.values(np.array([point.theta for point in points]))
-        if not self.system.can_cover(matrix := self._typical(projection)):
-            variances, cumulants = self._by_solves(projection, values)
-        elif (rows := self.system.rows_of(matrix)).covered:
-            variances, cumulants = self._by_pattern(projection, rows, values)
-        else:
+        matrix, (source, carrying) = self._typical(projection), self.wider or (self, None)
+        if not self.system.can_cover(matrix):
+            source, (variances, cumulants) = self, self._by_solves(projection, values)
+        elif not (rows := source.system.rows_of(matrix)).covered:
             return self.covering(projection)._sds_and_shapes(projection, count)
+        else:
+            variances = source._variances(projection, rows, None if carrying else count)
+            cumulants = source._cumulants(projection, rows, variances[:, 0])
+            variances = variances if carrying is None else carrying(variances)[:, :count]
         if projection.unseen:
             variances += projection.unseen_variances(values)
         sds = np.sqrt(np.maximum(variances, 0.0, out=variances), out=variances)
-        if self._skewness is None:
+        if source._skewness is None:
             return sds, Shapes.gaussian(len(projection))
-        return sds, self._skewness.shapes(projection.at(values[0]), cumulants, sds[:, 0])
+        return sds, source._skewness.shapes(projection.at(values[0]), cumulants, sds[:, 0])
 
-    def _by_pattern(
-        self, projection: Projection, rows: Rows, values: Floats
-    ) -> tuple[Floats, Floats]:
-        """Variances at the points that have these `values`, and third cumulants at the first."""
-        variances = np.empty((len(projection), len(values)), order="F")
-        cumulants = np.zeros((2, len(projection)))
-        for k, point in enumerate(self.integration.points[: len(values)]):
-            entries = np.require(projection.at(values[k]).data, float, ("C", "W"))
-            variances[:, k] = found = point.covariance.variances(rows, entries)
-            if k == 0 and self._skewness is not None:
-                cumulants = self._skewness.cumulants(rows, entries, np.sqrt(np.abs(found)))
-        return variances, cumulants
+    def _entries(self, projection: Projection, point: Conditional) -> Floats:
+        return np.require(projection.at(self.model.values(point.theta)).data, float, ("C", "W"))
+
+    def _variances(self, projection: Projection, rows: Rows, count: int | None = None) -> Floats:
+        """Those of covered rows, with a column for each of the first `count` points."""
+        points = self.integration.points[:count]
+        variances = np.empty((len(projection), len(points)), order="F")
+        for k, point in enumerate(points):
+            variances[:, k] = point.covariance.variances(rows, self._entries(projection, point))
+        return variances
+
+    def _cumulants(self, projection: Projection, rows: Rows, variances: Floats) -> Floats:
+        """The third cumulants of covered rows at the first point, given their variances there."""
+        if self._skewness is None:
+            return np.zeros((2, len(projection)))
+        entries = self._entries(projection, self.integration.points[0])
+        return self._skewness.cumulants(rows, entries, np.sqrt(np.abs(variances)))
 
     def _by_solves(self, projection: Projection, values: Floats) -> tuple[Floats, Floats]:
-        """The same, by a factorisation at each point and a solve for each row."""
+        """Both, by a factorisation at each point and a solve for each row."""
         variances = np.empty((len(projection), len(values)))
         cumulants, skewness = np.zeros((2, len(projection))), self._skewness
         step = max(1, _BATCH_ENTRIES // max(self.model.size, len(self.system.rows.indptr)))
@@ -241,8 +280,46 @@ class NestedPosterior:
         return Draws(self.model, self.model.values(thetas), self.model.values(given), x, nodes)
 
 
-def _with_covariance(posterior: NestedPosterior, point: Conditional) -> Conditional:
-    with posterior.factorised(point) as (workspace, _, _):
+def _covers(system: System, matrix: sp.csr_array) -> bool:
+    step = max(1, _BATCH_ENTRIES // (1 + matrix.nnz // max(matrix.shape[0], 1)) ** 2)
+    parts = (matrix[low : low + step] for low in range(0, matrix.shape[0], step))
+    return system.can_cover(matrix) and all(system.rows_of(part).covered for part in parts)
+
+
+class _Wider:
+    """A system that covers further rows, and what has been worked out on it so far."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self._points = system, dict[int, Conditional]()
+        self.skewness: list[Skewness | None] = []
+
+    def at(self, posterior: NestedPosterior, chosen: Ints) -> NestedPosterior:
+        """The posterior on this system, with only these of its points."""
+        whole, moved = posterior.integration, replace(posterior, system=self.system, wider=None)
+        new = [k for k in chosen if k not in self._points]
+        if len(new) == 1:
+            found = [_with_covariance(moved, whole.points[new[0]], posterior.workers.count)]
+        else:
+            points, workers = [whole.points[k] for k in new], self.system.sharing(posterior.workers)
+            found = (
+                list(workers.map(_with_covariance, moved, points, self.system.work)) if new else []
+            )
+        self._points.update(zip(new, found, strict=True))
+        own = tuple(self._points[k] for k in chosen)
+        return replace(moved, integration=replace(whole, points=own, weights=whole.weights[chosen]))
+
+
+class _Kept(list[_Wider]):
+    """The last wider system, for the next call. It is not sent to another process."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+
+def _with_covariance(
+    posterior: NestedPosterior, point: Conditional, threads: int = 1
+) -> Conditional:
+    with posterior.factorised(point, threads) as (workspace, _, _):
         return replace(point, covariance=workspace.covariance())
 
 
