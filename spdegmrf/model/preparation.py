@@ -33,7 +33,8 @@ def _part(name: str, layout: Layout, prior: FixedPrior, uses: tuple[Use, ...]) -
     offsets = {f: values[paired] for f, values in formula.offset_values(rows, state).items()}
     check_offsets(offsets, layout.family, response)
     location = layout.level(formula.offset(rows, state)[observed], layout.aggregation)
-    X = X if np.array_equal(observed, np.arange(len(X))) else X[observed]
+    if not isinstance(observed, slice) and not np.array_equal(observed, np.arange(len(X))):
+        X = X[observed]
     coefficients = Coefficients.choose(state, X, prior, location, layout.spread)
     part = Part(name, layout, coefficients, uses, state)
     vars(part)["fitted_design"] = design
