@@ -53,4 +53,5 @@ def laplace(
     gradient += theta_gradient(system, theta, slopes, through_likelihood)
     value = constant + at.objective - 0.5 * workspace.logdet + gain
     sites = Sites(at.eta, expansion.gradient, mode.weight, skewness)
-    return Conditional(theta, value, gradient, x + s, at.x, sites, covariance, mode.factorisations)
+    mean = at.x if likelihood.quadratic else x + s
+    return Conditional(theta, value, gradient, mean, at.x, sites, covariance, mode.factorisations)

@@ -203,7 +203,8 @@ class Pairs:
         keys = np.unique(np.concatenate([own + np.arange(count), *last, *links]))
         q, p = np.divmod(keys, count)
         colptr = np.searchsorted(q, np.arange(count + 1))
-        offsets = np.append(0, np.cumsum(sizes[p] * sizes[q]))
+        lengths = np.where(p == q, sizes[p] * (sizes[p] + 1) // 2, sizes[p] * sizes[q])
+        offsets = np.append(0, np.cumsum(lengths))
         return cls(blocks, keys, (index_array(colptr), index_array(p), index_array(offsets)))
 
     @property
@@ -228,9 +229,9 @@ class Pairs:
         return sp.csr_array((np.ones(len(columns)), columns, indptr), shape=shape)
 
     def own(self, values: Floats, name: str) -> Floats:
-        """The covariances of a condensed term's functionals at each time, as a stack."""
+        """The covariance of a condensed term's functionals: a packed triangle for each time."""
         blocks, (colptr, _, offsets) = self.blocks, self.layout
         first, nodes = blocks.first[name], blocks.nodes[name]
         width = int(blocks.starts[first + 1] - nodes.start)
-        spots = offsets[colptr[first : first + (nodes.stop - nodes.start) // width]]
-        return np.array([values[k : k + width * width].reshape(width, width) for k in spots])
+        pairs = colptr[first : first + (nodes.stop - nodes.start) // width]
+        return np.array([values[offsets[e] : offsets[e + 1]] for e in pairs])

@@ -146,9 +146,9 @@ class InBlocks:
             out[whole] = self.reduced[own]
         for name, residual in self.residuals.items():
             B, fields = residual.B, out[self.nodes[name]].reshape(len(residual.in_time), -1)
-            own = self.pairs.own(self.values, name)
-            sizes = np.einsum("tii->t", own)
-            typical = np.tensordot(1 / sizes, own, 1) / len(sizes)
+            own, (j, i) = self.pairs.own(self.values, name), np.triu_indices(B.shape[1])
+            sizes, typical = own[:, i == j].sum(axis=1), np.empty(residual.K.shape)
+            typical[i, j] = typical[j, i] = (1 / sizes) @ own / len(sizes)
             in_space = np.array([residual.in_space, np.einsum("ij,ij->i", B @ typical, B)])
             fields[:] = np.column_stack([residual.in_time, sizes]) @ in_space
         return out

@@ -2,7 +2,8 @@
 
 `starts` holds the first node of each block, and then their end. A set of pairs of blocks is a lower
 triangle in CSC form, with `offsets` into a flat array. There the pair (p ≥ q) is stored column
-after column: entry (i, j) is at its offset + j·size(p) + i.
+after column: entry (i, j) is at its offset + j·size(p) + i. A block with itself has only its lower
+triangle, so there j(j + 1)/2 is taken off.
 """
 
 import numpy as np
@@ -120,11 +121,10 @@ def gather_blocks(
             height = starts[p + 1] - starts[p]
             for j in range(starts[q + 1] - starts[q]):
                 low = j if p == q else 0
+                column = offsets[e] + j * height - low * (low + 1) // 2
                 k = _find(colptr, rowidx, starts[q] + j, starts[p] + low) - low
                 for i in range(low, height):
-                    out[offsets[e] + j * height + i] = values[k + i]
-                    if p == q:
-                        out[offsets[e] + i * height + j] = values[k + i]
+                    out[np.uint64(column + i)] = values[np.uint64(k + i)]
     return out
 
 
@@ -157,8 +157,9 @@ def pair_covariances(
                     kept[k] = False
                     continue
                 height, scale = starts[max(p, q) + 1] - starts[max(p, q)], first[4][a]
-                whole = first[1][a, 2] - first[1][a, 1] == starts[p + 1] - starts[p]
-                if p > q or (p == q and whole):
+                if p == q:
+                    form = _within(covariance, offsets[e], height, first, a, second, b, same)
+                elif p > q:
                     form = _form(covariance, offsets[e], height, first, a, second, b, starts)
                 else:
                     form = _form(covariance, offsets[e], height, second, b, first, a, starts)
@@ -192,4 +193,30 @@ def _form(
             for i in range(low, low + length):
                 inner += block[column + nodes[i]] * values[i]
         total += inner * right[3][first + k]
+    return total
+
+
+@kernel(fastmath=True, _nrt=False)
+def _within(
+    block: Floats, offset: int, size: int, left: Pieces, a: int, right: Pieces, b: int, same: bool
+) -> float:
+    """The same, for a block with itself."""
+    low, length = left[1][a, 1], left[1][a, 2] - left[1][a, 1]
+    first, count = right[1][b, 1], right[1][b, 2] - right[1][b, 1]
+    values, total = left[3], 0.0
+    if same and length == size:
+        for j in range(size):
+            column = offset + j * size - j * (j + 1) // 2
+            inner = 0.5 * block[column + j] * values[low + j]
+            for i in range(j + 1, size):
+                inner += block[np.uint64(column + i)] * values[np.uint64(low + i)]
+            total += 2 * inner * values[low + j]
+        return total
+    for k in range(count):
+        for h in range(length):
+            i = h if length == size else left[2][low + h]
+            j = k if count == size else right[2][first + k]
+            i, j = max(i, j), min(i, j)
+            entry = block[offset + j * size - j * (j + 1) // 2 + i]
+            total += entry * values[low + h] * right[3][first + k]
     return total
