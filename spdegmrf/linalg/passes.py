@@ -52,3 +52,8 @@ def each(function: Callable[[_Item], _Result], items: Sequence[_Item], rows: int
     # The context holds NumPy's error state.
     run(iter([[partial(copy_context().run, do, k) for k in range(len(items))]]), threads)
     return [found[k] for k in range(len(items))]
+
+
+def in_parts(function: Callable[..., None], rows: int, *arguments: object) -> None:
+    """`function(first, last, *arguments)` for each part of so many rows."""
+    each(lambda part: function(part.start, part.stop, *arguments), parts(rows), rows)

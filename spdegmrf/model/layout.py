@@ -83,6 +83,8 @@ class Layout:
         """Those of `rows` that bear on the likelihood, each as often as its weight says."""
         if self.rows is not self.output_rows:
             return slice(None)
+        if self.response.weights is None and (self.units[1:] > self.units[:-1]).all():
+            return self.units
         units, first = np.unique(self.units, return_index=True)
         return units if self.response.weights is None else units[self.response.take(first).repeats]
 

@@ -1,12 +1,13 @@
 """Good places to begin at a new θ, from what was found at others."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from spdegmrf._types import Floats
 from spdegmrf.inference.hyper.mode import Mode
-from spdegmrf.inference.latent.conditional import Conditional, Start
+from spdegmrf.inference.latent.conditional import Conditional, Sites, Start
 
 #: Nothing is extrapolated over more than this in θ or in a site's log weight: a factor of e.
 _LONGEST = 1.0
@@ -35,16 +36,19 @@ class WarmStarts:
     def at(self, theta: Floats, near: Conditional) -> Start:
         step = theta - near.theta
         multiples = step @ self._inverse_steps / max(1.0, np.abs(step).max() / _LONGEST)
-        growth = np.clip(multiples @ self._log_weight, -_LONGEST, _LONGEST)
-        sites = replace(
-            near.sites,
-            centre=near.sites.centre + multiples @ self._centre,
-            gradient=near.sites.gradient + multiples @ self._gradient,
-            weight=near.sites.weight * np.exp(growth),
-        )
         drop = max(0.0, self._top - near.value - near.gradient @ step)
         return Start(
             near.linearised_at + multiples @ self._linearised_at,
-            sites,
+            near.sites,
             min(1 + drop / 2, _MOST_LAX),
+            partial(self._carried, multiples),
         )
+
+    def _carried(self, multiples: Floats, sites: Sites) -> Sites:
+        centre, gradient = multiples @ self._centre, multiples @ self._gradient
+        centre += sites.centre
+        gradient += sites.gradient
+        weight = multiples @ self._log_weight
+        np.exp(np.clip(weight, -_LONGEST, _LONGEST, out=weight), out=weight)
+        weight *= sites.weight
+        return replace(sites, centre=centre, gradient=gradient, weight=weight)

@@ -41,12 +41,21 @@ class Sites:
 class Start:
     """Where to begin at a new θ: an x for Newton's method, and sites for propagation.
 
-    `laxity` loosens the tolerance, for a θ that will have little weight.
+    `laxity` loosens the tolerance, for a θ that will have little weight. `carry` takes a
+    neighbour's sites to this θ. It waits until they are needed, as they can be large.
     """
 
     linearised_at: Floats
-    sites: Sites
+    near: Sites
     laxity: float = 1.0
+    carry: Callable[[Sites], Sites] | None = None
+
+    @property
+    def sites(self) -> Sites:
+        return self.near if self.carry is None else self.carry(self.near)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.linearised_at, self.sites, self.laxity)
 
 
 class Pending:

@@ -70,12 +70,14 @@ class Split:
         if len(columns):
             place = np.full(size, -1, dtype=np.int64)
             place[columns] = np.arange(len(columns))
+            given = index_array(matrix.indptr), index_array(matrix.indices), place
             indptr = np.zeros(count + 1, np.int64)
-            indices, data = np.empty(matrix.nnz, np.int64), np.empty(matrix.nnz)
-            given = index_array(matrix.indptr), index_array(matrix.indices)
+            passes.in_parts(kernels.count_rest, count, *given, indptr[1:])
+            np.cumsum(indptr, out=indptr)
+            rest = indptr, np.empty(indptr[-1], np.int64), np.empty(indptr[-1])
             entries = np.require(matrix.data, float, ("C", "W"))
-            kernels.split(*given, entries, place, X, (indptr, indices, data))
-            matrix = sp.csr_array((data[: indptr[-1]], indices[: indptr[-1]], indptr), matrix.shape)
+            passes.in_parts(kernels.split, count, *given, entries, X, rest)
+            matrix = sp.csr_array(rest[::-1], matrix.shape)
         firsts, which = distinct_rows(matrix)
         # A covariate of the sites, such as the intercept, belongs with them.
         steady = np.array([kernels.is_steady(x, firsts, which) for x in X], dtype=bool)
@@ -110,9 +112,7 @@ class Split:
 
     def _filled(self, function: Callable[[int, int, Floats], None]) -> Floats:
         out = np.empty(len(self.which))
-        passes.each(
-            lambda part: function(part.start, part.stop, out), passes.parts(len(out)), len(out)
-        )
+        passes.in_parts(function, len(out), out)
         return out
 
     def factored(self) -> Factored | None:

@@ -22,18 +22,30 @@ def count_columns(indices: Ints, first: int, counts: Ints) -> None:
             counts[column - first] += 1
 
 
-# place: for each node, its row of X or −1. The other entries go to `rest`, a CSR triple.
+# place: for each node, its row of X or −1. Counts each row's other entries.
+@kernel
+def count_rest(first: int, last: int, indptr: Ints, indices: Ints, place: Ints, out: Ints) -> None:
+    for i in range(first, last):
+        count = 0
+        for a in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            count += place[np.uint64(indices[a])] < 0
+        out[i] = count
+
+
+# Fills X, and the CSR triple `rest` with those other entries.
 @kernel
 def split(
+    first: int,
+    last: int,
     indptr: Ints,
     indices: Ints,
-    data: Floats,
     place: Ints,
+    data: Floats,
     X: Floats,
     rest: tuple[Ints, Ints, Floats],
 ) -> None:
-    kept = 0
-    for i in range(len(indptr) - 1):
+    for i in range(first, last):
+        kept = rest[0][i]
         for a in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             k = place[np.uint64(indices[a])]
             if k >= 0:
@@ -41,7 +53,6 @@ def split(
             else:
                 rest[1][kept], rest[2][kept] = indices[a], data[a]
                 kept += 1
-        rest[0][i + 1] = kept
 
 
 @kernel

@@ -48,6 +48,5 @@ def appended(
     out = starts, np.empty(starts[-1], np.int64), np.empty(starts[-1])
     indptr, indices = (np.require(a, np.int64, ("C", "W")) for a in (terms.indptr, terms.indices))
     data, *rest = (np.require(a, float, ("C", "W")) for a in (terms.data, X.T, centres, scales))
-    given = (indptr, indices, data), *rest, nodes, np.argsort(nodes), out
-    passes.each(lambda part: _append(part.start, part.stop, *given), passes.parts(len(X)), len(X))
+    passes.in_parts(_append, len(X), (indptr, indices, data), *rest, nodes, np.argsort(nodes), out)
     return sp.csr_array(out[::-1], shape=terms.shape)

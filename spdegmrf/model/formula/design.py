@@ -12,6 +12,7 @@ import pandas as pd
 from spdegmrf import linalg
 from spdegmrf._types import Floats
 from spdegmrf.errors import InputError, counted
+from spdegmrf.linalg import passes
 from spdegmrf.model.formula.curves import Basis, Curve
 from spdegmrf.model.formula.evaluation import (
     Evaluator,
@@ -96,7 +97,12 @@ def design_matrix(
         names += own
         with np.errstate(over="ignore", invalid="ignore"):
             blocks.append(block if product.scale == 1 else product.scale * block)
-    X = np.concatenate(blocks, axis=1, out=np.empty((len(data), len(names)), order="F"))
+    X = np.empty((len(data), len(names)), order="F")
+
+    def fill(first: int, last: int) -> None:
+        np.concatenate([block[first:last] for block in blocks], axis=1, out=X[first:last])
+
+    passes.in_parts(fill, len(X))
     for k in np.flatnonzero(~np.isfinite(X).all(axis=0)):
         refuse_undefined(data, names[k], ~np.isfinite(X[:, k]))
     if fitted is not None:
