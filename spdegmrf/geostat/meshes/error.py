@@ -53,6 +53,11 @@ class Indicator:
     layers: float
     beside: Sequence[MeshedField]
 
+    @property
+    def over_time(self) -> bool:
+        """Whether the term has copies of the field, at several times or levels."""
+        return self.layers > self.field.summands
+
     @cached_property
     def _local(self) -> Floats:
         field = self.field

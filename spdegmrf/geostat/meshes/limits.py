@@ -83,7 +83,7 @@ class Budget:
         present cost may grow as their square, or it may be mostly that of the places.
         """
         size, layers = indicator.field.mesh.size, indicator.layers
-        if layers > indicator.field.summands and (priced := [o for o in self._offers if o.work]):
+        if indicator.over_time and (priced := [o for o in self._offers if o.work]):
             most = max(size * (flops / offer.work) ** (1 / offer.growth) for offer in priced)
             return min(most, _MOST_VERTICES, _MOST_OVER_TIME / layers)
         from_present = size * math.sqrt(flops / self.system.cost.factor)

@@ -20,6 +20,9 @@ _HYPER_AIM, _HYPER_ACCEPTED = 0.15, 0.2
 #: For the hyperparameters' sake edges are shortened to this share at most. Their error grows with
 #: the data, and beyond this it buys digits that no map shows.
 _HYPER_SHORTENING = 0.6
+#: Over time the same places tell ever more about them, but no more about a map. There edges are
+#: shortened to this share, if that brings their error to this, which is within its bound.
+_SHORTENING_OVER_TIME, _HYPER_AIM_OVER_TIME = 0.4, 0.23
 #: Among the data the error may be this many times the aim, as they are a small part of the area.
 _AMONG_DATA = 1.5
 #: Where edges change their length the error is larger, so a graded mesh must save this many times
@@ -74,7 +77,21 @@ class Assessment:
 
     def _hypers_hold(self, indicator: Indicator) -> bool:
         shortened = _excess(indicator, indicator.edges / _HYPER_SHORTENING, _ACCEPTED) <= 1
-        return shortened or indicator.hyper_from_edges(indicator.edges) <= _HYPER_ACCEPTED
+        error = indicator.hyper_from_edges(indicator.edges)
+        if error + indicator.hyper_from_rim > HYPER_BOUND and error > _HYPER_AIM_OVER_TIME:
+            shortened &= self._edge_over_time(indicator) == math.inf
+        return shortened or error <= _HYPER_ACCEPTED
+
+    def _edge_for_means(self, indicator: Indicator) -> Floats:
+        return _longest(lambda h: _excess(indicator, h, _AIM), self._diameter)
+
+    def _edge_over_time(self, indicator: Indicator) -> float:
+        """The edge that keeps the hyperparameters within their bound, if that is worth reaching."""
+        if not indicator.over_time:
+            return math.inf
+        aim = _HYPER_AIM_OVER_TIME
+        edge = float(_longest(lambda h: indicator.hyper_from_edges(h) / aim, self._diameter))
+        return edge if edge >= _SHORTENING_OVER_TIME * self._edge_for_means(indicator) else math.inf
 
     @property
     def _range(self) -> float:
@@ -96,11 +113,12 @@ class Assessment:
         """The longest edge that would do everywhere."""
 
         def edge(indicator: Indicator) -> float:
-            for_means = _longest(lambda h: _excess(indicator, h, _AIM), self._diameter)
+            for_means = self._edge_for_means(indicator)
             for_hypers = _longest(
                 lambda h: indicator.hyper_from_edges(h) / _HYPER_AIM, self._diameter
             )
-            return float(np.clip(for_hypers, _HYPER_SHORTENING * for_means, for_means))
+            usual = float(np.clip(for_hypers, _HYPER_SHORTENING * for_means, for_means))
+            return min(usual, self._edge_over_time(indicator))
 
         return min(map(edge, self.indicators))
 
@@ -136,6 +154,7 @@ class Assessment:
         lengths = _longest(lambda h: indicator.from_edges(h) / aims, self._diameter)
         excess = indicator.hyper_from_edges(lengths) / _HYPER_AIM
         lengths[among] *= np.clip(1 / max(excess, 1e-9), _HYPER_SHORTENING, 1.0)
+        lengths[among] = np.minimum(lengths[among], self._edge_over_time(indicator))
 
         # The weights reach zero at the furthest probe, so a tie for that place changes nothing.
         ranks = np.arange(1, min(7, len(lengths)) + 1)
