@@ -46,7 +46,8 @@ def names(folder):
     found = {f"kind {kind}" for kind in BUILDERS}
     found |= {" ".join(["type", stored.name, name]) for stored in SCHEMA for name in stored.listed}
     found |= {f"type {stored.name}" for stored in SCHEMA}
-    for name in ("blocks", "families", "formulas", "sampled", "shared", "structures"):
+    cases = "blocks events families formulas recorded sampled shared structures"
+    for name in cases.split():
         saved = document(catalogue.CASES[name][0]().save(folder / "model.fit"))
         found |= {f"entry {path}" for k in ("model", "results") for path in entries(saved[k], k)}
     return found
@@ -102,7 +103,7 @@ def same(a, b):
 
 @pytest.mark.filterwarnings("ignore::spdegmrf.errors.SpdegmrfWarning")
 @pytest.mark.parametrize(
-    "name", ["blocks", "families", "formulas", "gaps", "sampled", "shared", "structures"]
+    "name", ["blocks", "events", "families", "formulas", "gaps", "sampled", "shared", "structures"]
 )
 def test_every_field_of_a_fit_comes_back(name, tmp_path):
     """A new field of the model's or the posterior's records needs an entry in its section."""

@@ -406,6 +406,126 @@ def _no_events():
     return _fit("k ~ kind + iid(group)", table, "inla", family="poisson")
 
 
+def _amounts():
+    table = plain()[["y", "k", "w", "z", "group", "time", "died"]].iloc[:30]
+    share, present = 1 / (1 + np.exp(-table.y)), table.k % 3 > 0
+    return table.assign(
+        share=share, amount=table.w * present, cover=share * present, some=table.k * present
+    )
+
+
+HURDLES = {
+    "gamma": ("amount", "delta_gamma"),
+    "lognormal": ("amount", "delta_lognormal"),
+    "beta": ("cover", "delta_beta"),
+    "counts": ("some", "hurdle_negative_binomial"),
+}
+
+
+def _free_families():
+    """Hurdles, and the later families with the hyperparameters that `_further_families` fixes."""
+    table = _amounts().assign(above=lambda t: t.k + 1, grade=lambda t: t.k % 3)
+    free = {
+        "tweedie": ("amount", "tweedie"),
+        "gev": ("w", "gev"),
+        "pareto": ("above", "gpd"),
+        "zinb": ("some", "zinb"),
+        "ordered": ("cover", "ordered_beta"),
+        "ordinal": ("grade", "ordinal"),
+    }
+    blocks = {
+        name: sg.Observations(f"{y} ~ 1", table[[y]], family=family)
+        for name, (y, family) in (HURDLES | free).items()
+    }
+    return _fit(blocks, method="mcmc", mcmc=sg.MCMC(chains=2, draws=12, warmup=10))
+
+
+def _hurdle():
+    return _fit("amount ~ z + iid(group, sigma=0.4)", _amounts(), "inla", family="delta_gamma")
+
+
+def _recorded():
+    table = _amounts().assign(se=lambda t: 0.1 * t.w, entry=lambda t: 0.3 * t.time * (t.k % 2))
+    low = table.y < -0.4
+    table["seen"] = table.y.mask(low)
+    bounds = {"lower": np.where(low, -np.inf, np.nan), "upper": np.where(low, -0.4, np.nan)}
+    test = families.Binomial(sensitivity=0.9, specificity=0.95)
+    rows = {
+        "weighted": ("k", "poisson", {"weights": "w"}),
+        "censored": ("seen", NOISE, bounds),
+        "estimates": ("y", families.LogitGaussian(0.3), {"se": "se"}),
+        "late": ("time", families.Weibull(1.2), {"event": "died", "entry": "entry"}),
+        "tested": ("k", test, {"trials": 40}),
+    }
+    blocks = {
+        name: sg.Observations(f"{y} ~ z", table, family=family, **more)
+        for name, (y, family, more) in rows.items()
+    }
+    return _fit(blocks, shared="z")
+
+
+def _averages():
+    field, regions = sg.Matern(_mesh(), range=6000.0, sigma=0.4), _columns(_regions().iloc[:9])
+    options = {"terms": {"u": field}, "cell": 1700}
+    blocks = {
+        "means": sg.ArealAverages("y ~ 1", regions, family=NOISE, **options),
+        "shares": sg.ArealCounts("k ~ 1", regions, family="binomial", trials=40, **options),
+    }
+    return _fit(blocks)
+
+
+def _slopes():
+    terms = {
+        "error": sg.Measured("w", 0.3, sigma=0.8),
+        "lines": sg.Correlated(sg.IID("group", sigma=0.3), "z", sigma=0.2, correlation=0.4),
+    }
+    return _fit("y ~ z", _amounts(), "inla", terms=terms)
+
+
+def _two_scales():
+    field = sg.Matern(scales=2, max_edge=3500, range=4000.0, sigma=0.4, range_ratio=4.0)
+    return _fit("y ~ 1", sites(), "inla", terms={"field": field})
+
+
+def _smoothness():
+    field = sg.Matern(max_edge=4000, alpha=priors.Uniform(1.2, 2.0), range=6000.0, sigma=0.4)
+    return _fit("y ~ 1", sites(), "inla", terms={"field": field})
+
+
+def _automatic_mesh():
+    return _fit("y ~ z + matern(range=6000, sigma=0.4)", sites(), "inla")
+
+
+def _evolving():
+    space = sg.Matern(max_edge=4000, range=6000.0, sigma=0.4)
+    terms = {"steady": space, "field": sg.SpaceTime(space, "year")}
+    return _fit(
+        "k ~ ar1(year, sigma=0.2, correlation=0.5)", sites(), "inla", family="poisson", terms=terms
+    )
+
+
+def _events():
+    """The year 2003 has no events, and 2004 was watched until its middle."""
+    points = sites().assign(date=lambda t: pd.to_datetime(t["year"].astype(str) + "-03-15"))
+    years = [2001, 2002, 2003, 2004]
+    rain = np.cos(np.arange(36.0)).reshape(4, 3, 3)
+    rain = sg.Raster(rain, (SIDE / 3, 0, WEST, 0, -SIDE / 3, SOUTH + SIDE), CRS, times=years)
+    space = sg.Matern(_mesh(), range=6000.0, sigma=0.4)
+    pattern = sg.PointPattern(
+        "~ rain + warmth",
+        points,
+        _layer(_box(0, 0, 1, 1)),
+        terms={"field": sg.SpaceTime(space, "year", correlation=0.6)},
+        covariates={"rain": rain},
+        cell=SIDE / 6,
+        time="date",
+        breaks="year",
+        span=("2001-01-01", "2004-06-30"),
+        periods=pd.DataFrame({"year": years, "warmth": [0.2, 0.5, -0.4, 0.1]}),
+    )
+    return _fit(pattern, method="inla")
+
+
 def _moved(table):
     """Rows like the fitted ones, with their covariates a little way off."""
     return table.iloc[1::7].assign(z=lambda t: 0.9 * t["z"], w=lambda t: 0.9 * t["w"] + 0.25)
@@ -444,9 +564,27 @@ CASES = {
         [*list(FURTHER_FAMILIES)[:-3], "hurdle.presence", "hurdle.positive"],
     ),
     "no_events": (_no_events, lambda: _moved(plain()), [None]),
+    "free_families": (
+        _free_families,
+        lambda: {"z": [0.0]},
+        ["tweedie", "gev", "pareto", "zinb", *(f"{name}.positive" for name in HURDLES)],
+    ),
+    "hurdle": (_hurdle, lambda: _moved(_amounts()), ["presence", "positive"]),
+    "recorded": (
+        _recorded,
+        lambda: _moved(_amounts()),
+        ["weighted", "censored", "estimates", "late", "tested"],
+    ),
+    "averages": (_averages, _new_sites, ["means", "shares"]),
+    "slopes": (_slopes, lambda: _moved(_amounts()).assign(group=[0, 1, 2, 3, 9]), [None]),
+    "two_scales": (_two_scales, _new_sites, [None]),
+    "smoothness": (_smoothness, _new_sites, [None]),
+    "automatic_mesh": (_automatic_mesh, _new_sites, [None]),
+    "evolving": (_evolving, lambda: _new_sites().assign(year=np.arange(2000, 2006)), [None]),
+    "events": (_events, lambda: _new_sites().assign(year=[2001, 2002, 2003] * 2), [None]),
 }
-#: Cases for what version 1 does not hold.
-SINCE_VERSION_2 = {"expressions", "further_families", "no_events"}
+#: Cases for what version 1 does not hold, which come last.
+SINCE_VERSION_2 = set(list(CASES)[list(CASES).index("expressions") :])
 
 
 def tables(name, fit):
