@@ -4,9 +4,12 @@ Rows are CSR arrays (`indptr`, `indices`, `data`) with sorted columns. A pattern
 in CSC form (`colptr`, `rowidx`). Its last nodes, from `local` on, are global: they are present in
 every column, so entry (g, j) is at colptr[j + 1] − n + g and needs no search. `pairs` lists, row
 after row, where each pair of local nodes (a ≤ b) is in the pattern.
+
+The hottest loops index with unsigned integers, which Numba need not check for a negative sign.
 """
 
 import numpy as np
+from numpy import uint64
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.linalg.jit import kernel
@@ -18,8 +21,8 @@ def multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats) -> Floats:
     out = np.empty(len(indptr) - 1)
     for i in range(len(out)):
         total = 0.0
-        for a in range(indptr[i], indptr[i + 1]):
-            total += data[a] * x[indices[a]]
+        for a in range(uint64(indptr[i]), uint64(indptr[i + 1])):
+            total += data[a] * x[uint64(indices[a])]
         out[i] = total
     return out
 
@@ -47,18 +50,21 @@ def multiply_stack(indptr: Ints, indices: Ints, data: Floats, X: Floats, out: Fl
 def add_transposed(indptr: Ints, indices: Ints, data: Floats, y: Floats, out: Floats) -> None:
     """out += Aᵀy."""
     for i in range(len(y)):
-        for a in range(indptr[i], indptr[i + 1]):
-            out[indices[a]] += data[a] * y[i]
+        scale = y[i]
+        for a in range(uint64(indptr[i]), uint64(indptr[i + 1])):
+            out[uint64(indices[a])] += data[a] * scale
 
 
 @kernel
 def add_symmetric(colptr: Ints, rowidx: Ints, values: Floats, x: Floats, out: Floats) -> None:
     """out += Qx, from Q's lower triangle."""
     for j in range(len(x)):
-        total = values[colptr[j]] * x[j]
-        for e in range(colptr[j] + 1, colptr[j + 1]):
-            total += values[e] * x[rowidx[e]]
-            out[rowidx[e]] += values[e] * x[j]
+        own = x[j]
+        total = values[colptr[j]] * own
+        for e in range(uint64(colptr[j] + 1), uint64(colptr[j + 1])):
+            value, i = values[e], uint64(rowidx[e])
+            total += value * x[i]
+            out[i] += value * own
         out[j] += total
 
 
@@ -66,10 +72,10 @@ def add_symmetric(colptr: Ints, rowidx: Ints, values: Floats, x: Floats, out: Fl
 def add_outer(colptr: Ints, rowidx: Ints, U: Floats, V: Floats, values: Floats) -> None:
     """values += UVᵀ on the pattern."""
     for j in range(len(colptr) - 1):
-        for e in range(colptr[j], colptr[j + 1]):
-            total = 0.0
+        for e in range(uint64(colptr[j]), uint64(colptr[j + 1])):
+            total, i = 0.0, uint64(rowidx[e])
             for k in range(U.shape[1]):
-                total += U[rowidx[e], k] * V[j, k]
+                total += U[i, k] * V[j, k]
             values[e] += total
 
 
@@ -117,15 +123,16 @@ def add_gram(
     """values += AᵀWA."""
     n, k = len(colptr) - 1, 0
     for i in range(len(weights)):
-        for b in range(indptr[i], indptr[i + 1]):
+        first = uint64(indptr[i])
+        for b in range(first, uint64(indptr[i + 1])):
             scale, shift = weights[i] * data[b], indices[b] - n
             if indices[b] < local:
-                for a in range(indptr[i], b + 1):
-                    values[pairs[k]] += scale * data[a]
+                for a in range(first, b + uint64(1)):
+                    values[uint64(pairs[uint64(k)])] += scale * data[a]
                     k += 1
             else:
-                for a in range(indptr[i], b + 1):
-                    values[colptr[indices[a] + 1] + shift] += scale * data[a]
+                for a in range(first, b + uint64(1)):
+                    values[uint64(colptr[uint64(indices[a] + 1)] + shift)] += scale * data[a]
 
 
 @kernel
@@ -142,17 +149,17 @@ def row_variances(
     n, k = len(colptr) - 1, 0
     out = np.empty(len(indptr) - 1)
     for i in range(len(out)):
-        total = 0.0
-        for b in range(indptr[i], indptr[i + 1]):
+        total, first = 0.0, uint64(indptr[i])
+        for b in range(first, uint64(indptr[i + 1])):
             inner, term, shift = 0.0, 0.0, indices[b] - n
             if indices[b] < local:
-                for a in range(indptr[i], b + 1):
-                    term = covariance[pairs[k]] * data[a]
+                for a in range(first, b + uint64(1)):
+                    term = covariance[uint64(pairs[uint64(k)])] * data[a]
                     inner += term
                     k += 1
             else:
-                for a in range(indptr[i], b + 1):
-                    term = covariance[colptr[indices[a] + 1] + shift] * data[a]
+                for a in range(first, b + uint64(1)):
+                    term = covariance[uint64(colptr[uint64(indices[a] + 1)] + shift)] * data[a]
                     inner += term
             total += data[b] * (2 * inner - term)
         out[i] = total
