@@ -14,8 +14,8 @@ from spdegmrf.errors import InputError
 from spdegmrf.geometry import crs as crs_
 from spdegmrf.geometry.mesh.input import gather
 from spdegmrf.geometry.polygons import polygons_of
-from spdegmrf.geostat.maps.holding import NUMBER, not_held, typed
 from spdegmrf.geostat.maps.study_area import cell_size, study_area
+from spdegmrf.geostat.prediction.rows.holding import NUMBER, not_held, typed
 from spdegmrf.geostat.summaries import scales
 from spdegmrf.model import families
 from spdegmrf.model.columns import column, has_column

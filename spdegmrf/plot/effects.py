@@ -13,11 +13,11 @@ from spdegmrf.geometry import crs as crs_
 from spdegmrf.geometry.ids import find_ids
 from spdegmrf.geometry.lattice import Lattice
 from spdegmrf.geometry.mesh import Mesh
-from spdegmrf.geostat.maps.holding import typed
 from spdegmrf.geostat.maps.locations import places_of
 from spdegmrf.geostat.maps.periods import in_order, is_time, spelled
 from spdegmrf.geostat.maps.request import boundary_of
 from spdegmrf.geostat.maps.study_area import sites_of, study_area
+from spdegmrf.geostat.prediction.rows.holding import typed
 from spdegmrf.geostat.results import Results
 from spdegmrf.geostat.summaries.estimates import effect_marginals
 from spdegmrf.model.assembly import Part

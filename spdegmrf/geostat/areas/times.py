@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from spdegmrf._types import Floats
 from spdegmrf.errors import InputError, listed, note
 from spdegmrf.geostat.areas.apportion import Weights
-from spdegmrf.geostat.maps.holding import Columns
 from spdegmrf.geostat.prediction.reporting import Reporting
+from spdegmrf.geostat.prediction.rows.holding import Columns
 from spdegmrf.geostat.prediction.rows.targets import Targets
 from spdegmrf.model.columns import column, has_column
 from spdegmrf.model.layout import Layout

@@ -14,7 +14,7 @@ from spdegmrf.geostat.assessment.findings import Finding, Topic
 from spdegmrf.geostat.assessment.neighbours import Neighbourhood, moran
 from spdegmrf.geostat.assessment.observed import Observed
 from spdegmrf.geostat.assessment.residuals import normal_scores
-from spdegmrf.geostat.maps.holding import LEVEL, Columns
+from spdegmrf.geostat.prediction.rows.holding import LEVEL, Columns
 from spdegmrf.geostat.prediction.streams import BLOCK_ENTRIES
 from spdegmrf.geostat.state import FitState
 from spdegmrf.inference.assessment.null_residuals import null_residuals, refitted

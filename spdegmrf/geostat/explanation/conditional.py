@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from spdegmrf.errors import InputError, Remarks, counted, listed, note, remarks, unknown, warn
-from spdegmrf.geostat.maps.holding import LEVEL, NUMBER, Columns, typed
 from spdegmrf.geostat.prediction.predict import Summary, in_chunks, noted
 from spdegmrf.geostat.prediction.reporting import Reporting
+from spdegmrf.geostat.prediction.rows.holding import LEVEL, NUMBER, Columns, typed
 from spdegmrf.geostat.prediction.rows.targets import Targets, targets
 from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries import scales, tails

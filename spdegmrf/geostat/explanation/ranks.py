@@ -10,10 +10,10 @@ from spdegmrf._checks import whole_number
 from spdegmrf._types import Floats, Ints, Seed
 from spdegmrf.errors import InputError, counted, note, remarks, warn
 from spdegmrf.geostat.arguments import NewData, Terms
-from spdegmrf.geostat.maps.holding import AXIS, LEVEL, TIME, Columns
 from spdegmrf.geostat.maps.locations import places_of
 from spdegmrf.geostat.prediction.predict import noted
 from spdegmrf.geostat.prediction.reporting import Reporting
+from spdegmrf.geostat.prediction.rows.holding import AXIS, LEVEL, TIME, Columns
 from spdegmrf.geostat.prediction.rows.targets import Targets, kept_columns
 from spdegmrf.geostat.prediction.sampling import generator
 from spdegmrf.geostat.prediction.streams import stream

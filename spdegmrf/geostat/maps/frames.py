@@ -9,12 +9,20 @@ import pandas as pd
 from spdegmrf.errors import InputError, counted, unknown
 from spdegmrf.geometry.lattice import Lattice
 from spdegmrf.geostat.arguments import NewData
-from spdegmrf.geostat.maps.holding import AXIS, LEVEL, NUMBER, TIME, Columns, equal_to, typed
 from spdegmrf.geostat.maps.locations import Places, no_places, places_of
 from spdegmrf.geostat.maps.mapping import is_surface, planner
 from spdegmrf.geostat.maps.own_rows import OwnRows
 from spdegmrf.geostat.maps.periods import in_order, is_time, spelled
 from spdegmrf.geostat.maps.request import Mapped, Plan, Request
+from spdegmrf.geostat.prediction.rows.holding import (
+    AXIS,
+    LEVEL,
+    NUMBER,
+    TIME,
+    Columns,
+    equal_to,
+    typed,
+)
 from spdegmrf.geostat.state import FitState
 from spdegmrf.model.assembly import Part
 from spdegmrf.model.columns import column, has_column

@@ -13,7 +13,6 @@ from spdegmrf.geometry.grid_cells import inferred, point_coordinates
 from spdegmrf.geometry.lattice import Lattice
 from spdegmrf.geometry.polygons import first_alike, polygons_of
 from spdegmrf.geostat.arguments import NewData
-from spdegmrf.geostat.maps.holding import Columns
 from spdegmrf.geostat.maps.locations import Places, at_points, places_of, surface_terms
 from spdegmrf.geostat.maps.own_rows import OwnRows
 from spdegmrf.geostat.maps.request import Mapped, Plan, Request
@@ -21,6 +20,7 @@ from spdegmrf.geostat.maps.stand_ins import area_of, at_places, on_grid
 from spdegmrf.geostat.maps.study_area import grid_over, sites_of
 from spdegmrf.geostat.maps.wording import quantity_of
 from spdegmrf.geostat.prediction.predict import predict
+from spdegmrf.geostat.prediction.rows.holding import Columns
 from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries.tables import beside
 

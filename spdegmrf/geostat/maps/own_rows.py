@@ -15,10 +15,10 @@ from spdegmrf.geometry.crs import geometry_of
 from spdegmrf.geometry.ids import match_ids, plain_id
 from spdegmrf.geometry.polygons import first_alike
 from spdegmrf.geostat.arguments import NewData
-from spdegmrf.geostat.maps.holding import NUMBER, TIME, equal_to
 from spdegmrf.geostat.maps.locations import Places, at_points, located_rows, surface_terms
 from spdegmrf.geostat.maps.request import Plan, Request
 from spdegmrf.geostat.maps.study_area import sites_of
+from spdegmrf.geostat.prediction.rows.holding import NUMBER, TIME, equal_to
 from spdegmrf.geostat.prediction.rows.places import placed_like
 from spdegmrf.geostat.prediction.rows.targets import as_table
 from spdegmrf.model.columns import column, column_name, has_column

@@ -13,10 +13,10 @@ from spdegmrf._types import Bools, Ints
 from spdegmrf.errors import counted
 from spdegmrf.geometry import crs as crs_
 from spdegmrf.geometry.lattice import Lattice
-from spdegmrf.geostat.maps.holding import Columns
 from spdegmrf.geostat.maps.wording import is_rate, quantity_of
 from spdegmrf.geostat.prediction.predict import Summary, in_chunks
 from spdegmrf.geostat.prediction.reporting import Reporting
+from spdegmrf.geostat.prediction.rows.holding import Columns
 from spdegmrf.geostat.prediction.thresholds import review_thresholds
 from spdegmrf.geostat.state import FitState
 from spdegmrf.geostat.summaries import scales, tails

@@ -14,10 +14,10 @@ from spdegmrf.geometry import crs as crs_
 from spdegmrf.geometry.lattice import Lattice
 from spdegmrf.geometry.overlay import locate
 from spdegmrf.geometry.reprojection import Shapes
-from spdegmrf.geostat.maps.holding import AXIS, NUMBER
 from spdegmrf.geostat.maps.locations import Places, at_points, layer_columns, surface_terms
 from spdegmrf.geostat.maps.request import Plan, Request, boundary_of
 from spdegmrf.geostat.maps.study_area import sites_of, study_area
+from spdegmrf.geostat.prediction.rows.holding import AXIS, NUMBER
 from spdegmrf.model.columns import column, columns_holding
 
 

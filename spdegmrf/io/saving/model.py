@@ -130,8 +130,10 @@ def _read_likelihood(likelihood: Section, terms: dict[str, Term]) -> Part:
         aggregation=_read_aggregation(likelihood, "aggregation", len(data)),
         pieces=_read_aggregation(likelihood, "pieces", len(rows)),
         own_terms=_read_terms(likelihood.section("family_terms")),
-        covariates={name: rasters.of(name, Raster) for name in rasters.names()}
-        | (periods.covariates() if periods else {}),
+        covariates={
+            **{name: rasters.of(name, Raster) for name in rasters.names()},
+            **(periods.covariates() if periods else {}),
+        },
         periods=periods,
         boundary=_place(likelihood, "window"),
         relative=likelihood.flag("relative"),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spdegmrf as sg
-from spdegmrf.geostat.maps.holding import Columns
+from spdegmrf.geostat.prediction.rows.holding import Columns
 from spdegmrf.model.term import Context
 from spdegmrf.model.terms.time.calendar import Calendar, in_order
 from tests.users import advised, assert_alike, districts, heard
