@@ -142,8 +142,8 @@ class InBlocks:
         """The functionals' covariance is taken to have the same shape at every time."""
         plain = self.pairs.blocks.plain
         out = np.empty(max(own.stop for own in (*self.nodes.values(), *(p[0] for p in plain))))
-        for whole, own in plain:
-            out[whole] = self.reduced[own]
+        for whole, reduced in plain:
+            out[whole] = self.reduced[reduced]
         for name, residual in self.residuals.items():
             B, fields = residual.B, out[self.nodes[name]].reshape(len(residual.in_time), -1)
             own, (j, i) = self.pairs.own(self.values, name), np.triu_indices(B.shape[1])

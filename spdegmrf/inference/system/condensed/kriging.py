@@ -149,7 +149,7 @@ class Kriged:
         if len(times) <= _FEW_TIMES:
             units = np.zeros((T, len(times)))
             units[times, np.arange(len(times))] = 1.0
-            root = np.linalg.qr(self._time.solve_lower(units), mode="r").T
+            root = np.transpose(np.linalg.qr(self._time.solve_lower(units), mode="r"))
         drawn = T if root is None else len(times)
         out, step = np.empty((len(nodes), count)), max(1, _BATCH_ENTRIES // (drawn * size))
         for low in range(0, count, step):

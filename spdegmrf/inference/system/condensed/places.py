@@ -72,8 +72,8 @@ class Products:
     @property
     def span(self) -> int:
         """The most functionals that the places need."""
-        count = np.count_nonzero(np.diff(self.places.indptr))
-        return int(min(count, len(np.unique(self.places.indices))))
+        count = int(np.count_nonzero(np.diff(self.places.indptr)))
+        return min(count, len(np.unique(self.places.indices)))
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def _independent(S: Floats) -> tuple[sp.csr_array, Floats, Floats]:
     """C, R and R's axes, by a pivoted QR decomposition."""
     axes, T, order = linalg.qr(S.T, mode="economic", pivoting=True)
     pivots = np.abs(np.diag(T))
-    firm, rank = np.count_nonzero(pivots > _WEAK), np.count_nonzero(pivots > _ROUNDING)
+    firm, rank = int((pivots > _WEAK).sum()), int((pivots > _ROUNDING).sum())
     C = np.eye(len(S), rank)
     C[firm:, :firm] = linalg.solve_triangular(T[:firm, :firm], T[:firm, firm:]).T
     C[firm:, firm:] = T[firm:rank, firm:].T

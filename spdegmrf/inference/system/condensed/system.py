@@ -183,10 +183,9 @@ class CondensedSystem(System):
 def condensed_offer(
     model: LatentModel, also: tuple[sp.csr_array, ...], backend: Backend
 ) -> Offer | None:
-    plan = Plan.of(model, also)
-    return plan and Offer(
-        plan.work, partial(CondensedSystem, model, also, backend, plan), plan.growth
-    )
+    if (plan := Plan.of(model, also)) is None:
+        return None
+    return Offer(plan.work, partial(CondensedSystem, model, also, backend, plan), plan.growth)
 
 
 def _add_slopes(
