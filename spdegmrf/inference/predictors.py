@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system.rows import distinct_rows
 from spdegmrf.model.latent import Aggregation, LatentModel, Projection
+from spdegmrf.model.unseen import Shared
 
 #: The most values held at once of the predictors that are aggregated.
 _BATCH_ENTRIES = 4_000_000
@@ -112,7 +113,9 @@ class Predictors:
         """The length of z."""
         return int(self._matrix.shape[1])
 
-    def inputs(self, draws: Draws, rng: np.random.Generator | None = None) -> Floats:
+    def inputs(
+        self, draws: Draws, rng: np.random.Generator | None = None, shared: Shared | None = None
+    ) -> Floats:
         """z, with a column for each draw. Unseen values come from `rng`, or from a fixed seed."""
         z = draws.at(self._nodes)
         for scaling in self.projection.scalings:
@@ -121,7 +124,7 @@ class Predictors:
         if not self.projection.unseen:
             return z
         rng = np.random.default_rng(0) if rng is None else rng
-        return np.concatenate([z, *self.projection.draw_unseen(draws.given, draws.at, rng)])
+        return np.concatenate([z, *self.projection.draw_unseen(draws.given, draws.at, rng, shared)])
 
     def at(self, z: Floats, rows: slice = slice(None)) -> Floats:
         """η, with a row for each of these rows and a column for each of z's."""

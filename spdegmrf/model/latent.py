@@ -13,7 +13,7 @@ from spdegmrf.model.averaging import CURVES, SHARES
 from spdegmrf.model.family import Family, Response, is_smooth, smoothed
 from spdegmrf.model.hyper import Hyper
 from spdegmrf.model.precision import Field, trace_weights
-from spdegmrf.model.unseen import Unseen
+from spdegmrf.model.unseen import Shared, Unseen
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,21 @@ class Projection:
         return total
 
     def draw_unseen(
-        self, values: Floats, x: Callable[[Ints], Floats], rng: np.random.Generator
+        self, values: Floats, x: Floats, rng: np.random.Generator, shared: Shared | None = None
     ) -> list[Floats]:
-        """For each of `unseen`, its scaled values: a column for each row of `values`."""
-        return [part.draw(values, x, rng) * self._multiplier(part, values) for part in self.unseen]
+        """For each of `unseen`, its scaled values: a column for each row of `values` and of x.
+
+        Projections of the same rows that are given one `shared` agree on a term that both have.
+        """
+        found = []
+        for part in self.unseen:
+            if shared is None:
+                own = part.draw(values, x, rng)
+            else:
+                key = part.term, part.loadings.shape, part.loadings.indices.tobytes()
+                own = shared[key] = shared[key] if key in shared else part.draw(values, x, rng)
+            found.append(own * self._multiplier(part, values))
+        return found
 
     def _multiplier(self, part: Unseen, values: Floats) -> Floats:
         """What a term is multiplied by, at each row of `values`."""

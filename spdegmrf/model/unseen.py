@@ -5,15 +5,18 @@ and of the data. So their posterior is their prior, which is added to marginals 
 that are `Dependent` have a regression on the nodes as well, whose weights may vary with θ.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self, TypeGuard, runtime_checkable
+from typing import Protocol, Self, TypeAlias, TypeGuard, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
+
+#: Draws of unseen values that several sets of predictors have in common.
+Shared: TypeAlias = dict[Hashable, Floats]
 
 
 class UnseenPrior(Protocol):

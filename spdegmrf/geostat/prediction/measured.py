@@ -11,6 +11,7 @@ from spdegmrf.inference.aligned import Alignment
 from spdegmrf.inference.predictors import Draws, Predictors
 from spdegmrf.model.family import Response
 from spdegmrf.model.measure import Given, Measure
+from spdegmrf.model.unseen import Shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,8 @@ class Measured:
 
     def inputs(self, draws: Draws, rng: np.random.Generator | None = None) -> Floats:
         draws, rng = self.alignment(draws), np.random.default_rng(0) if rng is None else rng
-        pieces = [own.inputs(draws, rng) for own in self._each]
+        shared: Shared = {}
+        pieces = [own.inputs(draws, rng, shared) for own in self._each]
         return np.concatenate([*pieces, draws.given[:, self.params].T])
 
     def given(self, z: Floats, rows: slice = slice(None)) -> Given:

@@ -188,6 +188,21 @@ def test_a_surface_of_counts_is_mapped_summed_and_reloaded(tmp_path):
     assert_same(*sums, 0.15)
 
 
+def test_both_parts_of_a_hurdle_share_a_new_time():
+    data = observed().assign(amount=lambda t: np.exp(t.y) * (t.y > -0.3))
+
+    def forecast(**stated):
+        field = sg.SpaceTime(besag(1.5), "year", "iid", **stated)
+        blocks = {
+            "catch": sg.Observations("amount ~ 1", data, family="delta_gamma"),
+            "level": sg.Observations("y ~ 1", data, family=NOISE),
+        }
+        fit = sg.fit(blocks, terms={"field": field})
+        return np.log(fit.sample(4000).predict(panel([2010]), likelihood="catch")).std()
+
+    np.testing.assert_allclose(forecast(), forecast(times=[2010]), rtol=0.07)
+
+
 def test_what_the_model_does_not_define_is_refused():
     half = panel([2003.5])
     with pytest.raises(InputError, match=r"2003.5 is not a whole number.*Uniform\(0, 1\)"):
