@@ -68,9 +68,13 @@ class Projection:
         return total
 
     def draw_unseen(
-        self, values: Floats, x: Floats, rng: np.random.Generator, shared: Shared | None = None
+        self,
+        values: Floats,
+        x: Callable[[Ints], Floats],
+        rng: np.random.Generator,
+        shared: Shared | None = None,
     ) -> list[Floats]:
-        """For each of `unseen`, its scaled values: a column for each row of `values` and of x.
+        """For each of `unseen`, its scaled values: a column for each row of `values`.
 
         Projections of the same rows that are given one `shared` agree on a term that both have.
         """
