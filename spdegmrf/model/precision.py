@@ -278,7 +278,9 @@ class Kronecker:
     It is not even laid out until its pattern or its values are asked for.
     """
 
-    def __init__(self, outer: Field, inner: Field) -> None:
+    def __init__(self, outer: Field, inner: Field, loadings: sp.csr_array | None = None) -> None:
+        """`loadings` has the rows by which data load on the outer field, if not on one node."""
+        self.loadings = sp.eye_array(outer.size, format="csr") if loadings is None else loadings
         self.outer, self.inner, self._cut = outer, inner, len(inner.hypers)
 
     @cached_property

@@ -3,7 +3,13 @@
 import numpy as np
 
 from spdegmrf._types import Floats
-from spdegmrf.inference.latent.conditional import Conditional, Sites, normaliser, theta_gradient
+from spdegmrf.inference.latent.conditional import (
+    SOLVE_ERROR,
+    Conditional,
+    Sites,
+    normaliser,
+    theta_gradient,
+)
 from spdegmrf.inference.latent.newton import find_mode
 from spdegmrf.inference.system.contract import Workspace
 
@@ -29,14 +35,14 @@ def laplace(
     at, expansion = mode.at, mode.expansion
 
     covariance = workspace.covariance()
-    variance = covariance.variances(rows, at.entries)
+    variance = system.row_variances(workspace, covariance, at.entries)[0]
     x = at.x + mode.step
     s, gain, skewness = np.zeros(len(x)), 0.0, expansion.third
     U = V = x.reshape(-1, 1)
     if not likelihood.quadratic:
         force = likelihood.skew_force(at.entries, at.eta, expansion, covariance, variance)
         force = rows.transposed_times(at.entries, force)
-        s = workspace.solve(force)
+        s = workspace.solve(force, SOLVE_ERROR)
         gain = 0.5 * mode.decrement + float(force @ mode.step)
         skewness = expansion.third * variance * np.sqrt(np.abs(variance))
         U, V = np.column_stack([x, s]), np.column_stack([x + s, x])

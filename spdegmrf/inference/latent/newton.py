@@ -15,6 +15,8 @@ from spdegmrf.linalg.contract import NotPositiveDefiniteError
 MAX_FACTORISATIONS = 100
 #: A factor is reused for up to this many steps, while each divides the decrement by this much.
 _STEPS_PER_FACTOR, _FAST = 6, 3.0
+#: An iterative solve may be off by this share of the distance at which the search stops.
+_SOLVE_SHARE = 0.4
 #: The line search: Armijo's share of the expected rise, and halvings enough to reach rounding.
 _ARMIJO, _MAX_HALVINGS = 0.1, 60
 #: The objective's relative rounding error, as a sum of many terms.
@@ -31,7 +33,7 @@ class Solver(Protocol):
 
     def update(self, Q: Floats, entries: Floats, weight: Floats) -> None: ...
 
-    def solve(self, b: Floats) -> Floats: ...
+    def solve(self, b: Floats, error: float | None = None) -> Floats: ...
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ class LatentMode:
 
 
 class _Search:
-    def __init__(self, workspace: Solver, values: Floats, Q: Floats) -> None:
+    def __init__(self, workspace: Solver, values: Floats, Q: Floats, tolerance: float) -> None:
+        self._error = _SOLVE_SHARE * tolerance**0.5
         self.workspace, self.system, self.values, self.Q = workspace, workspace.system, values, Q
         self.likelihood = self.system.likelihood
         self.entries = self.likelihood.entries(values)
@@ -85,7 +88,7 @@ class _Search:
 
     def direction(self, at: Iterate, expansion: Expansion) -> tuple[Floats, float]:
         slope = self.system.rows.transposed_times(at.entries, expansion.gradient) - at.pull
-        step = self.workspace.solve(slope)
+        step = self.workspace.solve(slope, self._error)
         return step, float(step @ slope)
 
     def advance(self, at: Iterate, step: Floats, decrement: float) -> Iterate | None:
@@ -107,7 +110,7 @@ def find_mode(
     It stops when the Newton decrement, the squared distance to the mode in posterior standard
     deviations, is below the tolerance. A factor is reused while its steps still shrink fast.
     """
-    search = _Search(workspace, values, Q)
+    search = _Search(workspace, values, Q, tolerance)
     model = workspace.system.model
     cold = np.zeros(model.size) if model.start is None else model.start
     at = search.iterate(cold if start is None else start)

@@ -74,7 +74,8 @@ class Workspace(Protocol):
         """Σb, for b of shape (n,) or (n, k).
 
         A solver that iterates starts from `near`, which meets the constraints, and stops once it
-        is within `error` sds of the solution. Without `error` it gives about five digits.
+        is within `error` sds of the solution. Without `error` it gives about five digits, and
+        with an infinite one a first guess.
         """
 
     def covariance(self) -> Covariance: ...
@@ -110,6 +111,10 @@ class System(Resident):
         backend: what factorises its sparse matrices.
         likelihood: the model's rows, mapped by `rows_of`.
     """
+
+    #: Whether its log determinants and variances are right to rounding. If not, they must be
+    #: calibrated, and then hold only for weights like those that were fitted.
+    exact = True
 
     def __init__(
         self,
@@ -163,6 +168,17 @@ class System(Resident):
     def core(self, workspace: Workspace, entries: Floats, nodes: Ints | slice) -> Core:
         """For draws at these nodes, from a factorised workspace. Most often it is all of x."""
         return Core(workspace, self.rows, entries, lambda delta, rng: delta[nodes])
+
+    def row_variances(
+        self, workspace: Workspace, covariance: Covariance, entries: Floats
+    ) -> tuple[Floats, Floats]:
+        """Those of the likelihood's rows, from a workspace and the covariance that it just gave.
+
+        The first are the slopes of its `logdet` in the weights, and the second are the best that
+        it knows. An exact solver gives one array twice.
+        """
+        found = covariance.variances(self.rows, entries)
+        return found, found
 
     @property
     def work(self) -> float:

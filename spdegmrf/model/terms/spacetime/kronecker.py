@@ -19,14 +19,16 @@ from spdegmrf.model.precision import (
 from spdegmrf.model.terms.time.bridge import solved
 
 
-def kronecker(outer: Field, inner: Field) -> Field:
+def kronecker(outer: Field, inner: Field, loadings: sp.csr_array | None = None) -> Field:
     """Copies of `inner`, one after another, that covary as the proper, unconstrained `outer`."""
     copies, constraints = outer.size, None
     if inner.constraint_count:
         constraints = sp.csr_array(sp.kron(sp.eye_array(copies), inner.constraints, format="csr"))
     anchors = (np.arange(copies)[:, None] * inner.size + inner.anchors).ravel()
     hypers = (*inner.hypers, *outer.hypers)
-    return Field(Kronecker(outer, inner), hypers, constraints, anchors, copies * inner.flat)
+    return Field(
+        Kronecker(outer, inner, loadings), hypers, constraints, anchors, copies * inner.flat
+    )
 
 
 def row_products(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:

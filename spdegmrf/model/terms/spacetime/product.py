@@ -65,7 +65,7 @@ class Product:
         self._spatial = space
 
     def field(self) -> Field:
-        return kronecker(self._time.field, self._space.field)
+        return kronecker(self._time.field, self._space.field, self._time.basis)
 
     def _rows(self, data: pd.DataFrame) -> tuple[sp.csr_array, sp.csr_array]:
         """The rows' loadings on the nodes of one time, and on the spatial term's unseen values."""

@@ -1,0 +1,289 @@
+"""The separable solver, behind the contract."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import Chebyshev
+
+from spdegmrf._types import Floats, Ints
+from spdegmrf.inference.system.contract import Cost, System, Workspace
+from spdegmrf.inference.system.likelihood import Likelihood
+from spdegmrf.inference.system.prior import FactoredPrior
+from spdegmrf.inference.system.rows import Covariance
+from spdegmrf.inference.system.separable import iteration
+from spdegmrf.inference.system.separable.covariance import PanelRows, SeparableCovariance
+from spdegmrf.inference.system.separable.panel import Panel
+from spdegmrf.inference.system.separable.preconditioner import Layout, Preconditioner
+from spdegmrf.inference.system.separable.sites import SitePattern, SpatialSystems
+from spdegmrf.inference.system.separable.time_effects import inverse_root
+from spdegmrf.linalg.backends import Backend
+from spdegmrf.linalg.contract import NotPositiveDefiniteError
+from spdegmrf.linalg.jit import kernel
+from spdegmrf.model.latent import LatentModel
+
+#: Squared relative errors: of a solve with no stated error, and the least that is ever sought.
+_FINE, _FINEST = 1e-10, 1e-20
+#: The share by which a general node's precision may be too large, its response being unfinished.
+_GENERAL_ERROR = 1e-4
+#: The squared relative error to which a solve is taken, to find the ends of M⁻¹H's spectrum; and
+#: how much further from 1 those ends are then taken to be, in logs.
+_FOR_SPECTRUM, _MARGIN = 1e-9, 1.1
+#: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
+#: as much as this many of its operations to factorise, and this many in a step of an iteration.
+_FACTORISING_AN_ENTRY, _ITERATING_AN_ENTRY = 70.0, 30.0
+#: The steps of a usual solve.
+_STEPS = 5
+#: The most values in each array of one solve.
+_BATCH_ENTRIES = 3_000_000
+
+
+# out += AᵀWAX.
+@kernel(fastmath=True)
+def _add_gram_times(
+    indptr: Ints, indices: Ints, entries: Floats, weight: Floats, X: Floats, out: Floats
+) -> None:
+    work = np.empty(X.shape[1])
+    for i in range(len(weight)):
+        if len(work) == 1:
+            total = 0.0
+            for a in range(indptr[i], indptr[i + 1]):
+                total += entries[a] * X[np.uint64(indices[a]), 0]
+            for a in range(indptr[i], indptr[i + 1]):
+                out[np.uint64(indices[a]), 0] += entries[a] * (total * weight[i])
+            continue
+        for c in range(len(work)):
+            work[c] = 0.0
+        for a in range(indptr[i], indptr[i + 1]):
+            scale, node = entries[a] * weight[i], np.uint64(indices[a])
+            for c in range(len(work)):
+                work[c] += scale * X[node, c]
+        for a in range(indptr[i], indptr[i + 1]):
+            scale, node = entries[a], np.uint64(indices[a])
+            for c in range(len(work)):
+                out[node, c] += scale * work[c]
+
+
+class SeparableSystem(System):
+    """The spatial systems of a model that is a `Panel`, which may be given if it is known."""
+
+    rows: PanelRows
+    exact = False
+    #: How many layers take up the field's response to the steady terms.
+    layers = 1
+
+    def __init__(
+        self,
+        model: LatentModel,
+        also: tuple[sp.csr_array, ...] = (),
+        backend: Backend = "native",
+        panel: Panel | None = None,
+    ) -> None:
+        known = panel or Panel.of(model)
+        assert known is not None, "The model is no panel."
+        self.panel, self.prior = known, FactoredPrior(model)
+
+        def mapped(stack: sp.csr_array) -> PanelRows:
+            parted = [known.part(matrix) for matrix in (stack, *also)]
+            sites = [each.sites for each in parted if each is not None]
+            return PanelRows.of(stack, SitePattern(known, self.prior, sites), parted[0])
+
+        super().__init__(model, also, backend, Likelihood(model, mapped))
+        self.spatial = SpatialSystems(self.rows.pattern, self.layers, backend)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.spatial, self.prior, self.rows)
+
+    @cached_property
+    def general_directions(self) -> Floats:
+        return self.panel.free_directions(self.panel.general)
+
+    @cached_property
+    def cells(self) -> Ints:
+        """For each row, a number that it shares with those at the same site and time."""
+        parted = self.layout.parted
+        return np.unique(parted.site * parted.times.shape[0] + parted.time, return_inverse=True)[1]
+
+    @cached_property
+    def cost(self) -> Cost:
+        one, panel, pattern = self.spatial.one, self.panel, self.rows.pattern
+        times, n = panel.product.outer.size, self.model.size
+        wide = self.spatial.joint_size / pattern.space
+        entries = one.entries * (times + min(wide, self.layers + 1) ** 2)
+        step = _ITERATING_AN_ENTRY * (entries + len(self.rows.indices)) + 4.0 * times * n
+        factor = one.flops * (times + min(wide, self.layers + 1) ** 3) + 30.0 * times**3
+        # A third of an evaluation's solves count here, as a selected inverse costs two factors.
+        factor += _FACTORISING_AN_ENTRY * entries + (len(panel.general) / 2 + 2) * _STEPS * step / 3
+        covariance = 8.0 * (25 * len(pattern.keys) + 3 * times**2 + (1 + len(panel.general)) * n)
+        memory = 2.0 * times * one.memory + 8.0 * 8 * max(n, _BATCH_ENTRIES) + covariance
+        return Cost(factor, _STEPS * step, memory, covariance, one.parallel)
+
+    def new_workspace(self) -> "SeparableWorkspace":
+        return SeparableWorkspace(self)
+
+    def rows_of(self, matrix: sp.csr_array) -> PanelRows:
+        return PanelRows.of(matrix, self.rows.pattern)
+
+    def covering(self, *matrices: sp.csr_array) -> Self:
+        return type(self)(self.model, (*self.also, *matrices), self.backend, self.panel)
+
+    def can_cover(self, matrix: sp.csr_array) -> bool:
+        return self.panel.holds(matrix)
+
+    def row_variances(
+        self, workspace: Workspace, covariance: Covariance, entries: Floats
+    ) -> tuple[Floats, Floats]:
+        assert isinstance(workspace, SeparableWorkspace)
+        return workspace.row_variances()
+
+    def precision(self, values: Floats) -> Floats:
+        return self.prior.values(values)
+
+    def prior_times(self, Q: Floats, x: Floats) -> Floats:
+        return self.prior.times(Q, x)
+
+    def prior_gradient(
+        self, values: Floats, covariance: Covariance, U: Floats, V: Floats
+    ) -> Floats:
+        assert isinstance(covariance, SeparableCovariance)
+        Q, Y = self.prior.values(values), covariance.general
+        low_rank = self.prior.outer_traces(Q, np.hstack([U, Y]), np.hstack([V, Y]))
+        own = covariance.traces(self.rows.pattern, self.prior, Q)
+        return self.prior.gradient(values, low_rank, own)
+
+
+class SeparableWorkspace:
+    """A `Workspace` whose solves and draws are H's, and whose covariance is M's.
+
+    The general nodes are eliminated last, by solves with H on all the others, the *core*.
+    """
+
+    def __init__(self, system: SeparableSystem) -> None:
+        self.system, self.preconditioner = system, Preconditioner(system.layout)
+        self._covariance: SeparableCovariance | None = None
+        self._polynomial: Chebyshev | None = None
+
+    def use_threads(self, threads: int) -> None:
+        self.preconditioner.use_threads(threads)
+
+    def update(self, Q: Floats, entries: Floats, weight: Floats) -> None:
+        self.system.count("factorisations")
+        self._Q, self._entries, self.weight = Q, entries, np.ascontiguousarray(weight)
+        self._covariance = self._polynomial = None
+        if not np.isfinite(weight.sum() + Q.sum()):
+            raise NotPositiveDefiniteError("The posterior precision is not finite.")
+        self.preconditioner.update(Q, weight)
+        if weight.min() < 0:  # Only an iteration can tell whether H is still definite.
+            self._spectrum()
+        self._general, self._general_logdet = self._eliminate_general()
+
+    def times(self, X: Floats) -> Floats:
+        """HX."""
+        rows, out = self.system.rows, self.system.prior.times(self._Q, X)
+        _add_gram_times(rows.indptr, rows.indices, self._entries, self.weight, X, out)
+        return out
+
+    def _eliminate_general(self) -> tuple[Floats, float]:
+        """Y, such that those nodes add YYᵀ to the core's covariance; and their log determinant."""
+        directions = self.system.general_directions
+        Y = np.zeros((self.system.model.size, directions.shape[1]))
+        if not Y.size:
+            return Y, 0.0
+        Y[self.system.panel.general] = directions
+        force = self.times(Y)
+        alone = iteration.dots(Y, force)
+
+        def enough(first: Floats, gained: Floats) -> Floats:
+            return np.maximum(_GENERAL_ERROR * (alone - gained), _FINEST * first)
+
+        self.system.count("solves", Y.shape[1])
+        Y -= iteration.conjugate_gradients(self.times, self.preconditioner.solve, force, enough).x
+        root, logdet = inverse_root(Y.T @ self.times(Y))
+        return Y @ root, logdet
+
+    def _precondition(self, b: Floats) -> Floats:
+        x = self.preconditioner.solve(b)
+        if self._general.size:
+            x += self._general @ (self._general.T @ b)
+        return x
+
+    def solve(self, b: Floats, error: float | None = None, near: Floats | None = None) -> Floats:
+        B = np.array(b.reshape(len(b), -1), float, order="C")
+        self.system.count("solves", B.shape[1])
+        if near is not None:
+            B -= self.times(np.ascontiguousarray(near).reshape(B.shape))
+
+        def enough(first: Floats, gained: Floats) -> Floats:
+            return _FINE * first if error is None else np.maximum(error**2, _FINEST * first)
+
+        step = max(8, _BATCH_ENTRIES // len(B) // 8 * 8)
+        for low in range(0, B.shape[1], step):
+            part = np.ascontiguousarray(B[:, low : low + step])
+            B[:, low : low + step] = (
+                self._precondition(part)
+                if error == np.inf
+                else iteration.conjugate_gradients(self.times, self._precondition, part, enough).x
+            )
+        return B.reshape(b.shape) if near is None else near + B.reshape(b.shape)
+
+    def covariance(self) -> Covariance:
+        return self.separable_covariance()
+
+    def separable_covariance(self) -> SeparableCovariance:
+        if self._covariance is None:
+            self.system.count("selected_inverses")
+            rows, (a, w) = self.system.rows, self.preconditioner.weights
+            found = self.preconditioner.covariance().completed(rows.pattern, self._general)
+            in_space, over_time = features = found.features(rows)
+            self._in_core = found.without_general(rows, features)
+            #: tr M⁻¹(H − M).
+            self._first_order = float(
+                self.weight @ self._in_core - (w @ in_space) @ (a @ over_time)
+            )
+            self._covariance = found
+        return self._covariance
+
+    @property
+    def logdet(self) -> float:
+        self.separable_covariance()
+        return self.preconditioner.logdet + self._first_order + self._general_logdet
+
+    def row_variances(self) -> tuple[Floats, Floats]:
+        """Those that go with `logdet`; and with each row's cell given its own weight, not M's."""
+        system, (a, w) = self.system, self.preconditioner.weights
+        general = self.separable_covariance().from_general(system.rows, self._entries)
+        parted, v = system.layout.parted, self._in_core
+        excess = (
+            np.bincount(system.cells, self.weight)[system.cells] - a[parted.time] * w[parted.site]
+        )
+        return v + general, v / np.maximum(1 + excess * v, 1e-12) + general
+
+    @property
+    def noise_size(self) -> int:
+        return self.preconditioner.noise_size + self.system.general_directions.shape[1]
+
+    def _spectrum(self) -> Floats:
+        """Ritz values of M⁻¹H on the core, from a start that H − M has filtered."""
+        M, rng = self.preconditioner, np.random.default_rng(0)
+        x = M.colour(rng.standard_normal((M.noise_size, 1)))
+        start = self.times(M.solve(self.times(x)) - x)
+        floor = 1e-16 * iteration.dots(x, self.times(x))
+        found = iteration.conjugate_gradients(
+            self.times, M.solve, start, lambda first, _: np.maximum(_FOR_SPECTRUM * first, floor)
+        )
+        return found.spectrum(0)[0]
+
+    def colour(self, z: Floats) -> Floats:
+        """A draw with covariance M⁻¹, multiplied by (M⁻¹H)^−½."""
+        M, Z = self.preconditioner, np.ascontiguousarray(z.reshape(len(z), -1))
+        self.system.count("solves", Z.shape[1])
+        if self._polynomial is None:
+            ends = self._spectrum()[[0, -1]] ** _MARGIN
+            self._polynomial = iteration.inverse_root_polynomial(*ends)
+        x = M.colour(Z[: M.noise_size])
+        x = iteration.applied(self._polynomial, lambda x: M.solve(self.times(x)), x)
+        if self._general.size:
+            x += self._general @ Z[M.noise_size :]
+        return x if z.ndim == 2 else x[:, 0]
