@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from shapely import Geometry
 
 METHODS = ("inla", "laplace", "mcmc")
+_SOLVERS = ("auto", "exact")
 _INTEGRATIONS = ("auto", "grid", "ccd")
 
 
@@ -71,6 +72,7 @@ def fit(
     se: PerRow = None,
     dispersion: str | None = None,
     shared: str | Sequence[str] | None = None,
+    solver: str = "auto",
 ) -> Fit:
     """Fit a latent Gaussian model.
 
@@ -114,6 +116,8 @@ def fit(
             `families.Dispersed`.
         shared: in a joint model, effects such as ``["age", "C(sex)"]`` that have the same
             coefficients in every block whose formula has them.
+        solver: "exact" keeps a space-time model from the separable solver, which "auto" takes where
+            it is the faster.
 
     Raises:
         InputError: for data or arguments that cannot be used.
@@ -123,6 +127,8 @@ def fit(
         raise unknown("method", method, METHODS)
     if integration not in _INTEGRATIONS:
         raise unknown("integration", integration, _INTEGRATIONS)
+    if solver not in _SOLVERS:
+        raise unknown("solver", solver, _SOLVERS)
     if mcmc is not None and method != "mcmc":
         raise InputError(
             f"mcmc= holds the sampler's settings, so it needs {option('method', 'mcmc')}."
@@ -142,7 +148,7 @@ def fit(
         common = None if isinstance(formula, str) else terms
         blocks, common = with_hurdles_split(blocks, common, fixed_prior)
         drafted = draft(blocks, context, common, fixed_prior, shared)
-    engine = Engine(method, integration, mcmc, backend, workers, seed)
+    engine = Engine(method, integration, mcmc, backend, workers, seed, solver == "exact")
     with row_threads(workers.count):
         return Fit(Results.of(estimate(drafted, context, engine, said)))
 

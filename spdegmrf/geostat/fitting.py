@@ -28,7 +28,7 @@ _COSTS = ("factorisations", "solves", "selected_inverses")
 
 @dataclass(frozen=True)
 class Engine:
-    """How a posterior is computed. The fields are as in `spdegmrf.fit`."""
+    """How a posterior is computed. The fields are as in `spdegmrf.fit`; `exact` is its `solver`."""
 
     method: str
     integration: str
@@ -36,6 +36,7 @@ class Engine:
     backend: Backend
     workers: Workers
     seed: int | None
+    exact: bool = False
 
 
 def estimate(draft: Draft, context: Context, engine: Engine, earlier: Remarks) -> FitState:
@@ -70,8 +71,8 @@ def _analyse(assembly: Assembly, engine: Engine) -> System:
                 f"The term {name!r} is not Gaussian, so it needs {option('method', 'mcmc')}."
             )
     require_identified(assembly.latent)
-    solver = DirectSystem if engine.method == "mcmc" else choose_system
-    return solver(assembly.latent, assembly.unobserved(), engine.backend)
+    given = assembly.latent, assembly.unobserved(), engine.backend
+    return DirectSystem(*given) if engine.method == "mcmc" else choose_system(*given, engine.exact)
 
 
 def _approximate(

@@ -178,7 +178,7 @@ def draw_conditional(
             noise = rng.standard_normal((min(step, count - low), workspace.noise_size))
             delta = workspace.colour(noise.T)
             if shapes is not None:
-                delta += workspace.solve(shapes.force(rows, entries, sd, point, delta))
+                delta += workspace.solve(shapes.force(rows, entries, sd, point, delta), np.inf)
             if grouped is not None:
                 delta += grouped.move(delta)
             if curvature is None:

@@ -8,6 +8,7 @@ import numpy as np
 from spdegmrf import linalg
 from spdegmrf._types import Floats
 from spdegmrf.errors import ConvergenceError, note
+from spdegmrf.inference.calibration import Calibration, InexactError
 from spdegmrf.inference.hyper.ccd import central_composite
 from spdegmrf.inference.hyper.integration import Integration, at_mode, combine, integrate
 from spdegmrf.inference.hyper.mode import Mode, optimise, refine, require_mode
@@ -21,6 +22,7 @@ from spdegmrf.inference.marginals.skewness import Skewness, skewness_at
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.posterior import NestedPosterior
 from spdegmrf.inference.system.contract import System
+from spdegmrf.inference.system.separable.solver import SeparableSystem
 from spdegmrf.model.family import is_concave
 
 
@@ -74,6 +76,26 @@ def approximate(
         strategy: "auto", "grid" or "ccd"; or "mode", for no integration.
         start: the θ from which to search, or this system's mode as a pilot found it.
     """
+    if not isinstance(system, SeparableSystem):
+        return _approximate(system, workers, strategy, start, None)
+    calibration = Calibration(system, workers)
+    try:
+        return _approximate(system, workers, strategy, start, calibration)
+    except (InexactError, ConvergenceError) as error:
+        if (exact := calibration.fallback()) is None:
+            raise
+        theta = start.point.theta if isinstance(start, Mode) else start
+        theta = error.theta if isinstance(error, InexactError) else theta
+    return _approximate(exact, workers, strategy, theta, None)
+
+
+def _approximate(
+    system: System,
+    workers: Workers,
+    strategy: str,
+    start: Floats | Mode | None,
+    calibration: Calibration | None,
+) -> NestedPosterior:
     linalg.require_memory(_memory(system, strategy), "This fit")
     tolerances = _FOR_MODE if strategy == "mode" else _FOR_DESIGN
     with linalg.blas_threads(1), workers.bar("Fitting", "evaluations") as advance:
@@ -88,17 +110,24 @@ def approximate(
         modes = find_modes(rough, first, tolerances.search)
         laplace = replace(rough, objective=Objective(system, tolerance=tolerances.newton))
         if strategy == "mode":
-            return _at_mode(laplace, modes)
-        return _integrated(laplace, modes, strategy)
+            posterior = _at_mode(laplace, modes, calibration)
+        else:
+            posterior = _integrated(laplace, modes, strategy, calibration)
+        if calibration is None:
+            return posterior
+        system, integration = calibration.conclude(posterior.integration)
+        return replace(posterior, system=system, integration=integration)
 
 
-def _integrated(laplace: Evaluator, modes: list[Mode], strategy: str) -> NestedPosterior:
+def _integrated(
+    laplace: Evaluator, modes: list[Mode], strategy: str, calibration: Calibration | None
+) -> NestedPosterior:
     best, first = _best_approximation(laplace, _next_theta(modes[0]), modes[0].point)
-    centres = [_centre(best, Mode(first, modes[0].cholesky))]
+    centres = [_centre(best, Mode(first, modes[0].cholesky), calibration)]
     for mode in modes[1:]:
         with suppress(ConvergenceError):
             point = best.one(_next_theta(mode), _start(mode.point, first.sites.groups))
-            centres.append(_centre(best, Mode(point, mode.cholesky)))
+            centres.append(_centre(best, Mode(point, mode.cholesky), calibration))
     lost = len(modes) - len(centres)
     centres = [centres[k] for k in distinct([centre.mode for centre in centres])]
     if len(centres) > 1:
@@ -118,14 +147,22 @@ def _integrated(laplace: Evaluator, modes: list[Mode], strategy: str) -> NestedP
     return posterior
 
 
-def _at_mode(laplace: Evaluator, modes: list[Mode]) -> NestedPosterior:
+def _at_mode(
+    laplace: Evaluator, modes: list[Mode], calibration: Calibration | None
+) -> NestedPosterior:
     mode = modes[0]
     if all(is_concave(block.family) for block in laplace.model.blocks):
         point = laplace.one(_next_theta(mode), mode.point.start)
-        mode = refine(laplace, Mode(point, mode.cholesky), _FOR_MODE.centre, _FOR_MODE.width)
+        best, tolerances = laplace, _FOR_MODE
+        mode = refine(laplace, Mode(point, mode.cholesky), tolerances.centre, tolerances.width)
     else:
         best, point = _best_approximation(laplace, _next_theta(mode), mode.point)
-        mode = _refined(best, Mode(point, mode.cholesky), _FOR_PROPAGATED_MODE)
+        mode = _refined(best, Mode(point, mode.cholesky), tolerances := _FOR_PROPAGATED_MODE)
+    if calibration is not None:
+        correction = calibration.correction(mode)
+        mode = mode.adjusted(correction)
+        if mode.distance > tolerances.centre:
+            mode = refine(best.adjusted(correction), mode, tolerances.centre, tolerances.width)
     require_mode(laplace, mode, _FOR_MODE.stalled)
     best, point = _best_approximation(laplace, mode.theta, mode.point)
     integration = replace(at_mode(mode), points=(point,), modes=len(modes), omitted=len(modes) - 1)
@@ -162,15 +199,16 @@ def _refined(evaluator: Evaluator, mode: Mode, tolerances: _Tolerances) -> Mode:
     return mode
 
 
-def _centre(evaluator: Evaluator, mode: Mode) -> _Centre:
-    """Refine a mode and, under propagation, add the pair correction to the objective."""
+def _centre(evaluator: Evaluator, mode: Mode, calibration: Calibration | None) -> _Centre:
+    """Refine a mode, and add to the objective what propagation and the solver leave out."""
     mode = _refined(evaluator, mode, _FOR_DESIGN)
+    corrections = [] if calibration is None else [calibration.correction(mode)]
     skewness = skewness_at(evaluator.objective.system, mode.point, evaluator.workers.count)
-    if skewness is None or not evaluator.objective.propagates:
-        return _Centre(evaluator, mode, skewness)
-    correction = _pair_correction(evaluator, mode, skewness)
-    evaluator, mode = evaluator.adjusted(correction), mode.adjusted(correction)
-    if mode.distance > 2 * _FOR_DESIGN.centre:
+    if skewness is not None and evaluator.objective.propagates:
+        corrections.append(_pair_correction(evaluator, mode, skewness))
+    for correction in corrections:
+        evaluator, mode = evaluator.adjusted(correction), mode.adjusted(correction)
+    if corrections and mode.distance > 2 * _FOR_DESIGN.centre:
         return _Centre(evaluator, refine(evaluator, mode, _FOR_DESIGN.centre, _FOR_DESIGN.width))
     return _Centre(evaluator, mode, skewness)
 

@@ -26,6 +26,7 @@ from spdegmrf.geostat.summaries.tables import beside
 from spdegmrf.inference.assessment import group_cv as holdout
 from spdegmrf.inference.assessment.outcomes import Behind
 from spdegmrf.inference.parallel.workers import Workers
+from spdegmrf.inference.system.choice import choose_system
 
 #: A held-out mean of this many times the largest observation is that of a long tail.
 _FAR_BEYOND = 10
@@ -230,9 +231,15 @@ def _scores(
     if composite and refit is False:
         raise InputError("Cox models and counts over areas have no shortcut: leave refit= out.")
     scores: list[Any] = [None] * len(folds)
-    if not (refit or composite):
-        with linalg.blas_threads(1):
-            scores = holdout.remove(posterior, folds, workers, hurdles)
+    short = [j for j, fold in enumerate(folds) if holdout.has_shortcut(system, fold)]
+    with linalg.blas_threads(1):
+        if refit is False and len(short) < len(folds):
+            exact = choose_system(system.model, system.also, system.backend, exact=True)
+            scores = holdout.remove(posterior.on(exact), folds, workers, hurdles)
+        elif short and not (refit or composite):
+            removed = holdout.remove(posterior, [folds[j] for j in short], workers, hurdles)
+            for j, score in zip(short, removed, strict=True):
+                scores[j] = score
     again = [s is None or (refit is None and not s.reliable) for s in scores]
     owners = [o.owners for o in observed] + [None] * (len(folds[0]) - len(observed))
     redo, whole = np.flatnonzero(again), holdout.Refitter.of(posterior, owners, hurdles)

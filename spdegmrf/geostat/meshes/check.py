@@ -116,7 +116,9 @@ def _margins(judged: list[Assessment], name: str) -> list[float]:
 
 def _refitted(state: FitState, terms: Mapping[str, Term]) -> FitState:
     assembly, nested = with_terms(state.assembly, state.context, terms), state.posterior.nested()
-    system = choose_system(assembly.latent, assembly.unobserved(), nested.system.backend)
+    system = choose_system(
+        assembly.latent, assembly.unobserved(), nested.system.backend, nested.system.exact
+    )
     design = "mode" if state.method == "laplace" else "auto"
     posterior = approximate(system, state.workers, design, nested.integration.points[0].theta)
     return replace(state, assembly=assembly, posterior=posterior, mesh_errors=None)

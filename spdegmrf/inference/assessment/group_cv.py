@@ -37,6 +37,8 @@ ROWS = ("log_score", "pit", *SUMMARIES)
 _MEAN = ROWS.index("mean")
 #: The most rows that are taken out by a dense update, whose cost is cubic in their number.
 _DENSE_ROWS = 300
+#: A refit takes about this many evaluations for each point that its design keeps.
+_EVALUATIONS_A_POINT = 4
 #: Rows are undetermined without their sites if that leaves them, on average, under e⁻²⁰ of
 #: their precision, which is rounding error.
 _LEAST_LOG_PRECISION = -20.0
@@ -129,7 +131,14 @@ def _by_factorising(
 def _dense_is_cheaper(system: System, count: int) -> bool:
     """A dense solve and a sparse one a row, against a factorisation and a selected inverse."""
     update = 2 * count**3 + count * (system.cost.solve + 20 * system.model.size)
+    if not system.exact:  # The other way is then a refit.
+        update /= _EVALUATIONS_A_POINT
     return count <= _DENSE_ROWS and update < 3 * system.cost.factor + system.work / 10
+
+
+def has_shortcut(system: System, fold: Fold) -> bool:
+    """An inexact solver's variances hold only for the weights that were fitted."""
+    return system.exact or _dense_is_cheaper(system, sum(map(len, fold)))
 
 
 #: Each fold's rows of the stack, with the predictors of the outcomes behind its hurdles.
@@ -243,7 +252,7 @@ class Refitter:
     """What a refit needs to know of the whole fit. It can be sent to another process.
 
     Attributes:
-        model, backend: the whole model, and its solver.
+        model, backend, exact: the whole model, and its solver.
         strategy, theta: how to integrate, and where to start.
         log_evidence: the log marginal likelihood of all the data.
         fitted: each block's fitted predictors.
@@ -253,6 +262,7 @@ class Refitter:
 
     model: LatentModel
     backend: Backend
+    exact: bool
     strategy: str
     theta: Floats
     log_evidence: float
@@ -269,6 +279,7 @@ class Refitter:
         return Refitter(
             system.model,
             system.backend,
+            system.exact,
             "mode" if integration.design == "mode" else "auto",
             best.theta,
             integration.sample.log_normaliser,
@@ -290,7 +301,7 @@ def refit(whole: Refitter, task: tuple[Fold, np.random.Generator]) -> Scores:
     also = tuple(block.projection.matrix for block in held if len(block.response))
     further = [h.block.projection.take(fold[h.presence]).trimmed() for h in whole.hurdles]
     also += tuple(projection.matrix for projection in further if len(projection))
-    system = choose_system(replace(whole.model, blocks=kept), also, whole.backend)
+    system = choose_system(replace(whole.model, blocks=kept), also, whole.backend, whole.exact)
     posterior = approximate(system, Workers(1, None, False), whole.strategy, whole.theta)
     found = []
     with linalg.blas_threads(1):

@@ -83,7 +83,9 @@ class Objective:
         """From a neighbour's sites or, if those prove too far off, from the mode at this θ."""
         tolerance = start.laxity * TOLERANCE
         with suppress(ConvergenceError, NotPositiveDefiniteError):
-            found = propagate(workspace, self._runs, theta, start.sites, tolerance)
+            found = propagate(
+                workspace, self._runs, theta, start.sites, tolerance, start.linearised_at
+            )
             if found.residual <= 1:
                 return found
         sites = laplace(workspace, theta, start.linearised_at, ROUGH).sites

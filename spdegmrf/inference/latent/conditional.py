@@ -14,8 +14,8 @@ from spdegmrf.inference.system.rows import Covariance, Filled, Rows
 
 #: The step of a central difference in θ: near the cube root of rounding error, which is best.
 _STEP = 2e-5
-#: How far an iterative solve may be from the mean, in sds. The log density is off by half its square.
-SOLVE_ERROR = 0.02
+#: How far an iterative solve may be off, in sds. A log density is off by half its square.
+SOLVE_ERROR = 0.05
 #: A predictor with no more variance than this is a constant. Its cube is still a normal number.
 NO_VARIANCE = 1e-100
 

@@ -13,6 +13,7 @@ from spdegmrf._types import Bools, Floats
 from spdegmrf.errors import ConvergenceError
 from spdegmrf.inference.latent.conditional import (
     NO_VARIANCE,
+    SOLVE_ERROR,
     Conditional,
     Sites,
     normaliser,
@@ -54,6 +55,7 @@ class _Sweep:
         sites: those sites, expanded about the predictors' means.
         mean, covariance: of x.
         variance: of each row's predictor.
+        sharpening: how much of that an inexact solver's log determinant knows nothing of.
         tilted: for each run, its tilted distributions, if they bear on a parameter of its family.
         grouped: those of the groups.
         log_normaliser: the sum of all their log normalisers.
@@ -65,6 +67,7 @@ class _Sweep:
     mean: Floats
     covariance: Covariance
     variance: Floats
+    sharpening: Floats | None
     tilted: list[Tilted | None]
     grouped: GroupTilted | None
     log_normaliser: float
@@ -140,6 +143,8 @@ class _Propagation:
         self.Q = self.system.precision(self.values)
         self.entries = self.system.likelihood.entries(self.values)
         self.grouped = None if groups is None else GroupedRows(self.system.likelihood, groups)
+        #: A guess at the next mean.
+        self.near: Floats | None = None
         self.alone = np.ones(len(self.system.likelihood.offset), dtype=bool)
         if groups is not None:
             self.alone[groups.rows] = False
@@ -181,9 +186,10 @@ class _Propagation:
         workspace.update(self.Q, entries, w)
         g = np.empty(len(w))
         _slopes_at(offset, sites.centre, sites.gradient, w, g)
-        mean = workspace.solve(rows.transposed_times(entries, g))
+        mean = workspace.solve(rows.transposed_times(entries, g), SOLVE_ERROR, self.near)
         covariance = workspace.covariance()
-        m, v = rows.times(entries, mean), covariance.variances(rows, entries)
+        slopes, v = self.system.row_variances(workspace, covariance, entries)
+        m = rows.times(entries, mean)
         m += offset
         np.maximum(v, NO_VARIANCE, out=v)
         _slopes_at(m, sites.centre, sites.gradient, w, g)
@@ -203,7 +209,8 @@ class _Propagation:
             changes = 1 / grouped.ratio - 1
             groups = replace(grouped.groups, correlation=rho, skewness=grouped.skewness)
 
-        mean_change = workspace.solve(rows.transposed_times(entries, gradient_change))
+        mean_change = workspace.solve(rows.transposed_times(entries, gradient_change), SOLVE_ERROR)
+        self.near = mean + mean_change
         node_sds = np.sqrt(np.abs(covariance.diagonal()) + NO_VARIANCE)
         of_rows = _measure(rows.times(entries, mean_change), weight_change, v, w, self.alone)
         error = _error(of_rows, mean_change / node_sds, changes)
@@ -212,6 +219,7 @@ class _Propagation:
             mean=mean,
             covariance=covariance,
             variance=v,
+            sharpening=None if slopes is v else v - slopes,
             tilted=matched.tilted,
             grouped=grouped,
             log_normaliser=log_normaliser,
@@ -308,6 +316,9 @@ class _Propagation:
         if self.grouped is not None and last.grouped is not None:
             logs = self.grouped.log_likelihood(values, last.grouped.eta)
             expected[self.grouped.groups.rows] = last.grouped.expect(logs)
+        if last.sharpening is not None:  # The gradient must be that of the value.
+            weight = likelihood.expand(values, sites.centre, 0.0).weight
+            expected += 0.5 * (last.sharpening * weight)[self.kinds.firsts]
         return self.kinds.counted(expected, slice(None))
 
 
@@ -340,7 +351,12 @@ def _error(of_rows: Floats, moves: Floats, changes: Floats) -> float:
 
 
 def propagate(
-    workspace: Workspace, runs: list[Run], theta: Floats, sites: Sites, tolerance: float = TOLERANCE
+    workspace: Workspace,
+    runs: list[Run],
+    theta: Floats,
+    sites: Sites,
+    tolerance: float = TOLERANCE,
+    near: Floats | None = None,
 ) -> Conditional:
     """Parallel expectation propagation from these sites (Minka 2001; Cseke & Heskes 2011).
 
@@ -353,6 +369,7 @@ def propagate(
     This is stationary in the sites, so its gradient through Q is ½ ∂log|Q| − ½ tr((Σ + μμᵀ) ∂Q).
     """
     system, work = workspace.system, _Propagation(workspace, runs, theta, sites.groups)
+    work.near = near
     last, count = work.converge(sites, tolerance)
     moved = last.mean_change * (last.error < max(tolerance, _NEARLY_CONVERGED))
     mean = last.mean + moved

@@ -34,8 +34,9 @@ _SAMPLED_A_NODE, _SAMPLE, _SAMPLED_WORK = 8, (1000, 4000), 20
 _TELLING, _CROWDED = 0.1, 100
 #: The most coefficients' combinations × observations that are summed exactly: about a second.
 _EXACT_WORK = 1e9
-#: The step, in a site's share of its precision, by which variances are differenced.
-_STEP = 1e-5
+#: The step, in a site's share of its precision, by which variances are differenced; and that
+#: for a solver whose variances are smooth to fewer digits.
+_STEP, _INEXACT_STEP = 1e-5, 1e-2
 #: Up to this many nodes, a dense product is faster than a sparse one.
 _FEW_NODES = 300
 #: The second-order term is trusted up to this size, which is that of a single event.
@@ -180,7 +181,8 @@ class Skewness:
             return
         #: Σ's columns for the coefficients.
         self._solved = workspace.solve(np.eye(n, n - local, -local))
-        workspace.update(Q, entries, point.sites.weight + _STEP * self._gamma / variance)
+        self._step = _STEP if system.exact else _INEXACT_STEP
+        workspace.update(Q, entries, point.sites.weight + self._step * self._gamma / variance)
         self._nudged = workspace.covariance()
 
     def shapes(self, A: sp.csr_array, cumulants: Floats, sd: Floats) -> Shapes:
@@ -266,7 +268,7 @@ class Skewness:
         if self._dense:
             return _cubes(rows.indptr, rows.indices, entries, self._loadings)
         fall = self._covariance.variances(rows, entries) - self._nudged.variances(rows, entries)
-        third = np.array([0.5 * sd * fall / _STEP, 0 * sd])
+        third = np.array([0.5 * sd * fall / self._step, 0 * sd])
         if len(self._by_node[1]):
             third += self._from_nearby(rows, entries, sd)
         wholly_global = np.flatnonzero(_first_nodes(rows) >= self._local)

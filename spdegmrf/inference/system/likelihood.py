@@ -76,7 +76,9 @@ class Likelihood:
                 offsets.append(np.zeros(outer.shape[0]))
             self.spans.append(Span(block, inner, observed, slots))
             first = observed.stop
-        stack = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
+        self.stack = stack = (
+            matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
+        )
         self.rows = mapped(stack)
         self.offset = np.concatenate(offsets)
         self._entries = np.require(stack.data, float, ("C", "W"))

@@ -8,6 +8,7 @@ import numpy as np
 
 from spdegmrf import linalg
 from spdegmrf._types import Floats
+from spdegmrf.inference.calibration import calibrated
 from spdegmrf.inference.contract import Posterior
 from spdegmrf.inference.hyper.importance import ImportanceSample
 from spdegmrf.inference.hyper.integration import Integration
@@ -45,6 +46,14 @@ def latent_size(posterior: Section) -> int:
     return len(points[0].array("mean", "f", None)) if points else 0
 
 
+def is_exact(posterior: Section) -> bool:
+    """Whether it was made by an exact solver, and so must be given one."""
+    if posterior.has("chains"):
+        return True
+    nested = posterior.section("nested")
+    return not nested.has("exact_solver") or nested.flag("exact_solver")
+
+
 def read_posterior(posterior: Section, system: System, workers: Workers) -> Posterior:
     """The posterior of this system's model. A nested one must then be `factorised`."""
     if posterior.has("chains"):
@@ -59,7 +68,7 @@ def factorised(posterior: Posterior) -> Posterior:
     system, count = posterior.system, len(posterior.integration.points)
     needed = system.cost.memory + count * system.cost.covariance
     linalg.require_memory(needed, "This saved fit")
-    return posterior.on(system)
+    return posterior.on(calibrated(system, posterior.integration, posterior.workers.count))
 
 
 def mixture(posterior: Posterior) -> tuple[Floats, list[Floats], Floats]:
@@ -80,6 +89,7 @@ def _write_nested(posterior: NestedPosterior) -> Entries:
     integration, sample = posterior.integration, posterior.integration.sample
     return {
         "approximation": posterior.approximation,
+        "exact_solver": posterior.system.exact,
         "design": integration.design,
         "points": tuple(map(_write_point, integration.points)),
         "weights": integration.weights,

@@ -22,7 +22,7 @@ from spdegmrf.io.saving.limits import require_in_proportion, require_sound
 from spdegmrf.io.saving.model import read_model
 from spdegmrf.io.saving.nodes import decode
 from spdegmrf.io.saving.outside import Types, UnregisteredError
-from spdegmrf.io.saving.posterior import factorised, latent_size, read_posterior
+from spdegmrf.io.saving.posterior import factorised, is_exact, latent_size, read_posterior
 from spdegmrf.io.saving.sections import Section
 from spdegmrf.io.saving.summaries import read_summaries
 from spdegmrf.io.sources import PathLike, existing_file
@@ -114,7 +114,7 @@ class SavedFit:
             assembly, stored = self.assembly, self.results.section("posterior")
             require_in_proportion(assembly, latent_size(stored), self.types)
             require_sound(assembly, stored.section("order") if stored.has("order") else None)
-            system = choose_system(assembly.latent, assembly.unobserved())
+            system = choose_system(assembly.latent, assembly.unobserved(), exact=is_exact(stored))
             posterior = read_posterior(stored, system, self.workers)
             if self.version > 1:
                 checks.verify(self.checks, assembly, posterior)

@@ -47,9 +47,13 @@ EXACT = {
 }
 #: In these the steady terms meet more modes than there are layers.
 LAYERED = {
-    "replicate": lambda: blocks("count ~ height + z + iid(t)", s=field(), u=sg.Replicate(field(), "t")),
+    "replicate": lambda: blocks(
+        "count ~ height + z + iid(t)", s=field(), u=sg.Replicate(field(), "t")
+    ),
     "type 3": lambda: blocks("count ~ rw1(t)", s=besag(), u=sg.Interaction(besag(), "t", type=3)),
-    "steady": lambda: blocks("count ~ height + z + rw1(t)", s=field(), u=sg.SpaceTime(field(), "t")),
+    "steady": lambda: blocks(
+        "count ~ height + z + rw1(t)", s=field(), u=sg.SpaceTime(field(), "t")
+    ),
     "type 4": lambda: blocks(
         "count ~ rw1(t)", s=sg.BYM2(graph(), index="area"), u=sg.Interaction(besag(), "t")
     ),
@@ -98,7 +102,9 @@ def test_product_weights_give_the_determinant_and_the_covariance(name):
     assert case.workspace.logdet == pytest.approx(case.logdet, abs=1e-3)
     covariance = pickle.loads(pickle.dumps(case.workspace.covariance()))
     np.testing.assert_allclose(covariance.diagonal(), np.diag(S), 2e-3)
-    np.testing.assert_allclose(covariance.variances(system.rows, case.entries), case.variances, 2e-3)
+    np.testing.assert_allclose(
+        covariance.variances(system.rows, case.entries), case.variances, 2e-3
+    )
 
     part = case.assembly.parts[0]
     moved = part.layout.output_rows.assign(x=lambda d: d.x.to_numpy()[::-1], z=1.0)

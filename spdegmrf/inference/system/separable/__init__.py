@@ -10,5 +10,6 @@ weights is close to H when most sites are seen at most times.
    part for the terms that follow time alone. `covariance` holds M⁻¹.
 4. `solver` meets the contract. By `iteration`, its solves and draws are those of H. Its log
    determinant is right to first order in H − M, and its variances are M's.
-5. `probing` measures what those two miss, for `inference.calibration` to put back.
+5. A `referee` measures what those two miss, by `probing` or by an exact solver.
+   `inference.calibration` puts that back, and leaves a fit with a `calibrated` solver.
 """

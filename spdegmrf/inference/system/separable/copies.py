@@ -16,7 +16,7 @@ from spdegmrf.linalg.contract import Factor
 
 
 class Copies:
-    """The analysis of `count` systems. `order` is that in which one block's nodes are eliminated."""
+    """The analysis of `count` systems. `order` is that of elimination within one."""
 
     def __init__(
         self,

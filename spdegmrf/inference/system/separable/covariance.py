@@ -5,7 +5,7 @@ the work for each site, and for each time, is done once.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -54,11 +54,13 @@ def _multiples(indptr: Ints, known: Floats, entries: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class PanelRows(Rows):
-    """Rows with the `entries` that they were given, `parted` into sites and times if they can be."""
+    """Rows with the `entries` that they came with, `parted` into sites and times if possible."""
 
     entries: Floats
     parted: Parted | None
     pattern: SitePattern
+    #: What each row's variance is multiplied by.
+    ratios: Floats | None = None
 
     @classmethod
     def of(cls, matrix: sp.csr_array, pattern: SitePattern, parted: Parted | None = None) -> Self:
@@ -81,6 +83,11 @@ class PanelRows(Rows):
     def covered(self) -> bool:
         return self.parted is not None and not len(self._products[1])
 
+    def times_variances(self, ratios: Floats) -> "PanelRows":
+        found = replace(self, ratios=ratios)
+        vars(found)["_products"] = self._products
+        return found
+
     def filled(self, entries: Floats) -> tuple["PanelRows", Floats]:
         """Rows whose multiples have these entries, and those multiples."""
         ones = np.ones(len(self.indptr) - 1)
@@ -92,9 +99,15 @@ class PanelRows(Rows):
         return self, multiples
 
 
+@cache
+def _triangle(size: int) -> tuple[Ints, Ints]:
+    rows, columns = np.tril_indices(size)
+    return rows, columns
+
+
 def _pairs(left: Floats, right: Floats, doubled: bool) -> Floats:
     """The lower triangle of each row's outer product, made symmetric, or with its mirror added."""
-    i, j = np.tril_indices(left.shape[1])
+    i, j = _triangle(left.shape[1])
     both = left[:, i] * right[:, j] + left[:, j] * right[:, i]
     return both * (np.where(i == j, 0.5, 1.0) if doubled else 0.5)
 
@@ -128,9 +141,8 @@ class SeparableCovariance:
         panel, size, count = pattern.panel, pattern.space, len(self.modes.basis)
         shapes, forms = self._shapes(size), self.parts[pattern.lower[0][:-1]]
         # The last time has no part in the product, and gives the steady nodes.
-        times = sp.eye_array(count + 1, count + len(panel.timely), format="csr")
-        times.data[count:] = 0.0
-        in_space, over_time = self._of_sites(forms, shapes), self._of_times(times, own=False)
+        times = self._at_nodes(count + 1)
+        in_space, over_time = self._of_sites(forms, shapes), self._of_times(*times)
         of_nodes = (general**2).sum(axis=1)
         of_nodes[panel.nodes] += (over_time[:-1] @ in_space[:size].T).ravel()
         of_nodes[panel.steady] += in_space[size:] @ over_time[-1]
@@ -143,7 +155,7 @@ class SeparableCovariance:
         shapes = rows.parted.sites @ self._shapes(rows.pattern.space)
         shapes[:, -1] = 1.0
         forms = rows.products @ self.parts
-        return self._of_sites(forms, shapes), self._of_times(rows.parted.times)
+        return self._of_sites(forms, shapes), self._of_times(*self._at(rows.parted))
 
     def without_general(self, rows: PanelRows, features: tuple[Floats, Floats]) -> Floats:
         """The rows' variances given the general nodes."""
@@ -164,11 +176,16 @@ class SeparableCovariance:
         assert isinstance(rows, PanelRows)
         own, multiples = rows.filled(entries)
         found = self.without_general(own, self.features(own)) * multiples**2
-        return found + self.from_general(rows, entries)
+        found += self.from_general(rows, entries)
+        return found if rows.ratios is None else found * rows.ratios
 
     def between(self, first: Filled, second: Filled, i: Ints, j: Ints) -> Floats:
         assert isinstance(first[0], PanelRows) and isinstance(second[0], PanelRows)
         (left, p), (right, q) = first[0].filled(first[1]), second[0].filled(second[1])
+        p, q = (
+            m if r.ratios is None else m * np.sqrt(r.ratios)
+            for m, r in ((p, first[0]), (q, second[0]))
+        )
         step = max(1, _BATCH_ENTRIES // (self.parts.shape[1] + self.effects.own.shape[1]))
         found = np.empty(len(i))
         for low in range(0, len(i), step):
@@ -181,7 +198,7 @@ class SeparableCovariance:
         assert one is not None and other is not None
         (s, z), site = _distinct_pairs(one.site[i], other.site[j])
         (t, u), time = _distinct_pairs(one.time[i], other.time[j])
-        before, after = self._in_modes(one.times), self._in_modes(other.times)
+        before, after = self._at(one)[0], self._at(other)[0]
         of_modes = (before[t] * after[u]) @ self.mixtures
         first, second = self._in_layers(before)[t], self._in_layers(after)[u]
         found = np.zeros(len(i))
@@ -208,7 +225,7 @@ class SeparableCovariance:
         assert parted is not None
         shapes = parted.sites @ self._shapes(rows.pattern.space)
         shapes[:, -1] = 1.0
-        pulls, times = self._pulls(parted.times), parted.time[chosen]
+        pulls, times = self._pulls(*self._at(parted)), parted.time[chosen]
         found = np.empty((len(chosen), pulls.shape[2]))
         order = np.argsort(times, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):
@@ -229,34 +246,39 @@ class SeparableCovariance:
         shapes[:size, : in_space.shape[1]], shapes[size:, in_space.shape[1] : -1] = in_space, steady
         return shapes
 
-    def _pulls(self, times: sp.csr_array, own: bool = True) -> Floats:
+    def _pulls(self, in_modes: Floats, own: Floats) -> Floats:
         """Of shape (times, shapes, effects)."""
-        effects, in_modes = self.effects, self._in_modes(times)
+        effects = self.effects
         count, width = len(in_modes), effects.own.shape[1]
         mixed = (in_modes[:, None] * effects.mixtures.T).reshape(-1, in_modes.shape[1])
         of_modes = (mixed @ effects.pulls).reshape(count, effects.mixtures.shape[1], width)
         of_joint = np.multiply.outer(self._in_layers(in_modes), effects.joint_pulls)
         of_joint = of_joint.reshape(count, of_joint.shape[1] * of_joint.shape[2], width)
-        last = own * (times[:, in_modes.shape[1] :] @ effects.own)
-        return np.concatenate([of_modes, of_joint, last[:, None]], axis=1)
+        return np.concatenate([of_modes, of_joint, own[:, None]], axis=1)
 
-    def _in_modes(self, times: sp.csr_array) -> Floats:
-        return times[:, : len(self.modes.basis)] @ self.modes.basis
+    def _at(self, rows: Parted) -> tuple[Floats, Floats]:
+        """Some rows' times, on the modes and on the time effects."""
+        return rows.loadings @ self.modes.basis, rows.timely @ self.effects.own
+
+    def _at_nodes(self, count: int) -> tuple[Floats, Floats]:
+        """The same for the product's temporal nodes, and then rows of zeros up to this count."""
+        U = self.modes.basis
+        in_modes = np.vstack([U, np.zeros((count - len(U), len(U)))])
+        return in_modes, np.zeros((count, self.effects.own.shape[1]))
 
     def _in_layers(self, in_modes: Floats) -> Floats:
         return np.column_stack([in_modes @ self.modes.layers, np.ones(len(in_modes))])
 
     def _of_sites(self, forms: Floats, shapes: Floats) -> Floats:
-        i, j = np.tril_indices(shapes.shape[1])
+        i, j = _triangle(shapes.shape[1])
         return np.hstack([forms, shapes[:, i] * shapes[:, j]])
 
-    def _of_times(self, times: sp.csr_array, own: bool = True) -> Floats:
-        in_modes, pulls = self._in_modes(times), self._pulls(times, own)
-        layers = self._in_layers(in_modes)
+    def _of_times(self, in_modes: Floats, own: Floats) -> Floats:
+        layers, pulls = self._in_layers(in_modes), self._pulls(in_modes, own)
         # A site's form counts an entry between the field and a steady node twice already.
         of_layers = _pairs(layers, layers, doubled=True)
         of_layers[:, of_layers.shape[1] - layers.shape[1] : -1] /= 2
-        i, j = np.tril_indices(pulls.shape[1])
+        i, j = _triangle(pulls.shape[1])
         of_shapes = (pulls @ pulls.transpose(0, 2, 1))[:, i, j] * np.where(i == j, 1.0, 2.0)
         return np.hstack([in_modes**2 @ self.mixtures, of_layers, of_shapes])
 
@@ -271,7 +293,7 @@ class SeparableCovariance:
             self.mixtures.shape[1],
         )
         parts = self.parts[pattern.spatial[pattern.in_space]]
-        i, j = np.tril_indices(q)
+        i, j = _triangle(q)
         against = (Q[space.stored] * trace_weights(space.field.precision.pattern)) @ parts
         among_layers = np.zeros((q, q))
         among_layers[i, j] = among_layers[j, i] = against[few : few + len(i)]
@@ -282,15 +304,14 @@ class SeparableCovariance:
 
         count = len(modes.basis)
         shapes = self._shapes(size)[:size]
-        pulls = self._pulls(sp.eye_array(count, count + len(panel.timely), format="csr"))
+        pulls = self._pulls(*self._at_nodes(count))
         smoothed = time.times(Q, pulls.reshape(1, count, -1)).reshape(pulls.shape)
         in_space += space.outer(shapes @ np.tensordot(pulls, smoothed, ([0, 2], [0, 2])), shapes)
         over_time += time.outer(shapes.T @ space.times(Q, shapes[None])[0] @ pulls, pulls)
 
         traces = {panel.name: [over_time, in_space]}
         steady = effects.joint[q * size :]
-        for name, axes in prior.axes.items():
-            part = panel.model.components[name]
+        for name, part in panel.model.components.items():
             if name == panel.name or all(hyper.fixed for hyper in part.field.hypers):
                 continue
             own = part.field.precision.pattern

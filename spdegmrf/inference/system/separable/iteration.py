@@ -1,4 +1,4 @@
-"""What turns a preconditioner's answers into H's: conjugate gradients, and a polynomial for draws."""
+"""From a preconditioner's answers to H's: conjugate gradients, and a polynomial for draws."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

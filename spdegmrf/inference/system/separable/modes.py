@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import LinAlgError, eigh
 
 from spdegmrf._types import Floats, Ints
@@ -25,7 +24,7 @@ def product_weights(rows: Parted, weight: Floats) -> tuple[Floats, Floats]:
     They match each site's total, and each time's total as weighted by the sites' variances. That
     leaves next to nothing of the first-order difference between log|H| and log|M|.
     """
-    sites, times = rows.sites.shape[0], rows.times.shape[0]
+    times, sites = rows.shape
     in_space = np.maximum(np.bincount(rows.site, weight, sites), 0.0) / times
     variance = 1 / (in_space + _SATURATION * in_space.mean() + 1e-300)
     over_time = np.maximum(np.bincount(rows.time, weight * variance[rows.site], times), 0.0)
@@ -51,9 +50,9 @@ class Modes:
     layers: Floats
 
     @classmethod
-    def of(cls, prior: Floats, loadings: sp.csr_array, a: Floats, layers: int) -> Self:
+    def of(cls, prior: Floats, loadings: Floats, a: Floats, layers: int) -> Self:
         """`loadings` has a row for each time, whose weight is in `a`."""
-        data = (loadings.T @ sp.diags_array(a) @ loadings).toarray()
+        data = (loadings.T * a) @ loadings
         # The sum is far better conditioned than a smooth prior alone.
         whole = prior + data * (np.median(np.diag(prior)) / np.diag(data).max()) * 1e-2
         try:

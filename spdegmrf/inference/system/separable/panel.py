@@ -102,20 +102,24 @@ def _pair_count(first: Ints, second: Ints) -> tuple[int, Ints]:
 
 @dataclass(frozen=True)
 class Parted:
-    """Some rows, as sites and times.
+    """Some rows as sites and times, but for their loadings on the general nodes.
 
     Attributes:
         sites: the distinct rows on the product's spatial nodes and then the steady nodes.
-        times: the distinct rows on its temporal nodes and then the nodes that follow time.
+        loadings, timely: the distinct rows on its temporal nodes, and on those that follow time.
         site, time: which of those each row has.
-        general: the rows on the remaining nodes.
     """
 
     sites: sp.csr_array
-    times: sp.csr_array
+    loadings: sp.csr_array
+    timely: sp.csr_array
     site: Ints
     time: Ints
-    general: sp.csr_array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """How many times and sites there are."""
+        return self.loadings.shape[0], self.sites.shape[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +196,8 @@ class Panel:
         times = _beside(factors[0], matrix[:, self.timely])
         sites = _beside(factors[1], matrix[:, self.steady])
         (first_times, time), (first_sites, site) = distinct_rows(times), distinct_rows(sites)
-        return Parted(sites[first_sites], times[first_times], site, time, matrix[:, self.general])
+        times, count = times[first_times], factors[0].shape[1]
+        return Parted(sites[first_sites], times[:, :count], times[:, count:], site, time)
 
     def holds(self, matrix: sp.csr_array) -> bool:
         """Whether rows can be parted, into sites that are short enough to pair their nodes."""

@@ -28,10 +28,17 @@ class Layout:
         self.pattern = pattern = systems.pattern
         self.panel = panel = pattern.panel
         self.time, self.space = prior.axes[panel.name]
-        sites, times, size = self.parted.sites, self.parted.times, self.time.field.size
+        sites = self.parted.sites
         self.on_space, self.on_steady = sites[:, : pattern.space], sites[:, pattern.space :]
         self.directions = panel.free_directions(panel.timely)
-        self.loadings, self.timely = times[:, :size], times[:, size:] @ self.directions
+        self.loadings, self.timely = (
+            self.parted.loadings.toarray(),
+            self.parted.timely @ self.directions,
+        )
+        self.to_space, self.to_steady = (
+            sp.csr_array(self.on_space.T),
+            sp.csr_array(self.on_steady.T),
+        )
         #: Takes the sites' weights to RᵀwR on the pattern.
         halves = np.where(pattern.rows == pattern.columns, 1.0, 0.5)
         self.gram = sp.csr_array(sp.diags_array(halves) @ rows.products.T)
@@ -76,7 +83,7 @@ class Preconditioner:
     def update(self, Q: Floats, weight: Floats) -> None:
         layout, pattern, systems = self._layout, self._layout.pattern, self._layout.systems
         self.weights = a, w = product_weights(layout.parted, weight)
-        prior = layout.time.matrix(Q).toarray()
+        prior = layout.time.times(Q, np.eye(layout.time.field.size)[None])[0]
         self._modes = modes = Modes.of(prior, layout.loadings, a, systems.layers)
         self._skeleton = modes.skeleton()
 
@@ -111,7 +118,7 @@ class Preconditioner:
         prior = np.zeros((len(Z), len(Z)))
         prior[i, j] = Q[entries]
         precision = Z.T @ prior @ Z + w.sum() * (f.T * a) @ f
-        g = w @ layout.on_space
+        g = layout.to_space @ w
         solved = self._each.solve(np.tile(g, (count, 1))[:, :, None])[:, :, 0]
         pulls = modes.basis.T @ (layout.loadings.T @ (a[:, None] * f))
 
@@ -119,7 +126,7 @@ class Preconditioner:
         if self._layered and Z.shape[1]:
             absorbed = layout.on_space @ (solved.T @ (modes.coupling[:, None] * pulls))
             steady = force[len(force) - len(layout.panel.steady) :]
-            steady += layout.on_steady.T @ (w[:, None] * (a @ f - absorbed))
+            steady += layout.to_steady @ (w[:, None] * (a @ f - absorbed))
             entries, i, j = layout.crossing_prior
             np.add.at(steady, i, Q[entries, None] * Z[j])
             response = self._layered[1].solve(force[None])[0]
@@ -158,7 +165,7 @@ class Preconditioner:
             cut = len(in_joint) - len(layout.panel.steady)
             # The modes bring their own noise, so the layers keep only their response.
             at_sites = self.weights[1][:, None] * (layout.on_steady @ in_joint[cut:])
-            force = np.multiply.outer(modes.coupling @ modes.layers, layout.on_space.T @ at_sites)
+            force = np.multiply.outer(modes.coupling @ modes.layers, layout.to_space @ at_sites)
             in_joint[:cut] = -lone.solve(force).reshape(-1, k)
         return self._assembled(self._each.colour(z[:first]), in_joint, z[last:])
 

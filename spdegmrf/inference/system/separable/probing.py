@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from spdegmrf._types import Floats, Ints
+from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.system.rows import Filled, Rows
 from spdegmrf.inference.system.separable import iteration
-from spdegmrf.inference.system.separable.covariance import SeparableCovariance
+from spdegmrf.inference.system.separable.covariance import PanelRows, SeparableCovariance
 from spdegmrf.inference.system.separable.solver import SeparableSystem, SeparableWorkspace
 from spdegmrf.linalg.jit import kernel
 
@@ -69,6 +70,10 @@ class Round:
     def variances(self, rows: Rows, entries: Floats) -> Floats:
         return _row_products(rows.indptr, rows.indices, entries, self.factors)
 
+    def of_rows_and_nodes(self, rows: PanelRows) -> Floats:
+        of_nodes = np.einsum("ij,ij->i", self.factors[:, :ROUND], self.factors[:, ROUND:])
+        return np.append(self.variances(rows, rows.entries), of_nodes)
+
 
 @dataclass(frozen=True)
 class ProbedCovariance:
@@ -117,14 +122,17 @@ class ProbedWorkspace(SeparableWorkspace):
     def logdet(self) -> float:
         return super().logdet + self.rounds(1)[0].logdet
 
-    def rounds(self, count: int) -> tuple[Round, ...]:
+    def rounds(self, count: int, threads: int = 1) -> tuple[Round, ...]:
         """They are the same at every θ, so that their noise cancels in a difference."""
-        while len(self._rounds) < count:
-            self._rounds.append(self._round(np.random.default_rng(len(self._rounds))))
+        wanted = range(len(self._rounds), count)
+        threads = min(threads, len(wanted)) if self.system.cost.parallel else 1
+        if threads > 1:
+            self.use_threads(1)
+        self._rounds += Workers(max(threads, 1)).map(ProbedWorkspace._round, self, wanted)
         return tuple(self._rounds[:count])
 
-    def _round(self, rng: np.random.Generator) -> Round:
-        b, signs = self._probes(rng)
+    def _round(self, seed: int) -> Round:
+        b, signs = self._probes(np.random.default_rng(seed))
         self.system.count("solves", ROUND)
         found = iteration.conjugate_gradients(
             self.times, self.preconditioner.solve, b, lambda first, _: _SOLVE_ERROR * first
@@ -165,5 +173,5 @@ class ProbedWorkspace(SeparableWorkspace):
         totals = np.bincount(
             (colours + ROUND * np.arange(len(a))[:, None]).ravel(), loads.ravel(), len(a) * ROUND
         )
-        b[panel.timely] = parted.times[:, layout.loadings.shape[1] :].T @ totals.reshape(-1, ROUND)
+        b[panel.timely] = parted.timely.T @ totals.reshape(-1, ROUND)
         return b, np.where(np.arange(ROUND) < count, 1.0, -1.0)

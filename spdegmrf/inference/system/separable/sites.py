@@ -88,7 +88,7 @@ class SitePattern:
     def products(
         self, first: sp.csr_array, second: sp.csr_array, i: Ints, j: Ints, same: bool = False
     ) -> tuple[sp.csr_array, Ints]:
-        """What takes a matrix on the pattern to pairs' forms in it; and the pairs it cannot give."""
+        """What takes a matrix on the pattern to pairs' forms in it; and the pairs beyond it."""
         left, right = (
             (index_array(A.indptr), index_array(A.indices), A.data) for A in (first, second)
         )

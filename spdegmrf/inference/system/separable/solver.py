@@ -1,7 +1,6 @@
 """The separable solver, behind the contract."""
 
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +9,7 @@ from numpy.polynomial import Chebyshev
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system.contract import Cost, System, Workspace
 from spdegmrf.inference.system.likelihood import Likelihood
+from spdegmrf.inference.system.offers import Offer
 from spdegmrf.inference.system.prior import FactoredPrior
 from spdegmrf.inference.system.rows import Covariance
 from spdegmrf.inference.system.separable import iteration
@@ -24,7 +24,7 @@ from spdegmrf.linalg.jit import kernel
 from spdegmrf.model.latent import LatentModel
 
 #: Squared relative errors: of a solve with no stated error, and the least that is ever sought.
-_FINE, _FINEST = 1e-10, 1e-20
+_FINE, _FINEST = 1e-9, 1e-20
 #: The share by which a general node's precision may be too large, its response being unfinished.
 _GENERAL_ERROR = 1e-4
 #: The squared relative error to which a solve is taken, to find the ends of M⁻¹H's spectrum; and
@@ -33,6 +33,8 @@ _FOR_SPECTRUM, _MARGIN = 1e-9, 1.1
 #: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
 #: as much as this many of its operations to factorise, and this many in a step of an iteration.
 _FACTORISING_AN_ENTRY, _ITERATING_AN_ENTRY = 70.0, 30.0
+#: An `Offer`'s work for each operation of `Cost.factor`.
+_AN_EVALUATION = 1.0
 #: The steps of a usual solve.
 _STEPS = 5
 #: The most values in each array of one solve.
@@ -104,7 +106,7 @@ class SeparableSystem(System):
     def cells(self) -> Ints:
         """For each row, a number that it shares with those at the same site and time."""
         parted = self.layout.parted
-        return np.unique(parted.site * parted.times.shape[0] + parted.time, return_inverse=True)[1]
+        return np.unique(parted.site * parted.shape[0] + parted.time, return_inverse=True)[1]
 
     @cached_property
     def cost(self) -> Cost:
@@ -124,9 +126,13 @@ class SeparableSystem(System):
         return SeparableWorkspace(self)
 
     def rows_of(self, matrix: sp.csr_array) -> PanelRows:
-        return PanelRows.of(matrix, self.rows.pattern)
+        return (
+            self.rows
+            if matrix is self.likelihood.stack
+            else PanelRows.of(matrix, self.rows.pattern)
+        )
 
-    def covering(self, *matrices: sp.csr_array) -> Self:
+    def covering(self, *matrices: sp.csr_array) -> "SeparableSystem":
         return type(self)(self.model, (*self.also, *matrices), self.backend, self.panel)
 
     def can_cover(self, matrix: sp.csr_array) -> bool:
@@ -152,6 +158,16 @@ class SeparableSystem(System):
         low_rank = self.prior.outer_traces(Q, np.hstack([U, Y]), np.hstack([V, Y]))
         own = covariance.traces(self.rows.pattern, self.prior, Q)
         return self.prior.gradient(values, low_rank, own)
+
+
+def separable_offer(
+    model: LatentModel, also: tuple[sp.csr_array, ...], backend: Backend
+) -> Offer | None:
+    """None if the model is no panel. Its analysis in space is the whole of building it."""
+    if (panel := Panel.of(model)) is None:
+        return None
+    system = SeparableSystem(model, also, backend, panel)
+    return Offer(_AN_EVALUATION * system.cost.factor, lambda: system)
 
 
 class SeparableWorkspace:

@@ -30,7 +30,7 @@ def inverse_root(precision: Floats) -> tuple[Floats, float]:
 
 @dataclass(frozen=True)
 class TimeEffects:
-    """Y, whose columns are those effects with the response of all else, so that they add YYᵀ to M⁻¹.
+    """Y, whose columns are those effects with the response of all else. They add YYᵀ to M⁻¹.
 
     Attributes:
         own: Y on their own nodes.

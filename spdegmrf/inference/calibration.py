@@ -1,0 +1,234 @@
+"""Setting the separable solver's posterior right, and finding out when that cannot be done.
+
+Its log density falls short by a δ(θ) that is small and smooth, and its variances are off by ratios
+that change little with θ. A referee measures δ at θ's mode and one step away, for the design to be
+built with. It then measures δ at design points until it can foretell them, and the ratios at one.
+"""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from spdegmrf._types import Floats
+from spdegmrf.errors import option, warn
+from spdegmrf.inference.hyper.importance import ImportanceSample
+from spdegmrf.inference.hyper.integration import Integration
+from spdegmrf.inference.hyper.mode import Mode
+from spdegmrf.inference.latent.conditional import NO_VARIANCE, SOLVE_ERROR, Conditional
+from spdegmrf.inference.latent.ep_correction import PairCorrection, shift_in_theta
+from spdegmrf.inference.parallel.workers import Workers
+from spdegmrf.inference.system.choice import cheapest_exact
+from spdegmrf.inference.system.contract import System
+from spdegmrf.inference.system.offers import Offer
+from spdegmrf.inference.system.separable.calibrated import CalibratedSystem
+from spdegmrf.inference.system.separable.referee import WORST_ERROR, Gaussian, Referee
+from spdegmrf.inference.system.separable.solver import SeparableSystem
+
+#: δ is held constant if it could move θ by less than this many sds.
+_NEGLIGIBLE_SHIFT = 0.02
+#: δ is foretold well enough if the error in it is below this, for each sd from θ's mean.
+_FORETOLD = 0.06
+#: It is measured at this many design points at a time, and at no more than this for each θ.
+_BATCH, _MOST_POINTS = 2, 4
+#: The distance in θ's sds over which its relative error is taken to vary, and that error's noise.
+_REACH, _NOISE = 4.0, 1e-4
+#: Weights can make up for an error whose posterior sd is up to this.
+_MOST_REWEIGHTED = 0.35
+#: The ratios are measured at θ's mode if that is within this many sds of its mean.
+_CENTRAL = 0.75
+#: A whole fit by an exact solver may take this many operations an evaluation: some seconds.
+_MOST_TO_FALL_BACK = 1e11
+_TOO_UNEVEN = (
+    "the data are far from a complete panel of places and times, and an exact solver would take "
+    "long. Use coarser times or fewer nodes in space, or wait for"
+)
+
+
+class InexactError(Exception):
+    """The calibration does not hold over θ's posterior. `theta` is near its mode."""
+
+    def __init__(self, theta: Floats) -> None:
+        self.theta = theta
+
+
+def calibrated(system: System, integration: Integration, threads: int) -> System:
+    """The solver for a finished integration, with variances that can be trusted."""
+    if not isinstance(system, SeparableSystem):
+        return system
+    at = _gaussian(system, _central(integration))
+    referee = Referee.choose(system, partial(_exact_offer, system), at, threads)
+    return CalibratedSystem(system, referee)
+
+
+def _gaussian(system: System, point: Conditional) -> Gaussian:
+    return Gaussian(system.model.values(point.theta), point.sites.weight)
+
+
+def _exact_offer(system: System) -> Offer:
+    return cheapest_exact(system.model, system.also, system.backend)
+
+
+def _standardised(sample: ImportanceSample, thetas: Floats) -> Floats:
+    return np.linalg.solve(np.linalg.cholesky(sample.covariance), (thetas - sample.mean).T).T
+
+
+def _central(integration: Integration) -> Conditional:
+    """The point about which the ratios' changes cancel in the mixture."""
+    points = integration.points
+    if len(points) == 1:
+        return points[0]
+    z = _standardised(integration.sample, np.array([point.theta for point in points]))
+    distances = np.linalg.norm(z, axis=1)
+    return points[0 if distances[0] < _CENTRAL else distances.argmin()]
+
+
+class Calibration:
+    """That of one fit by the separable solver."""
+
+    def __init__(self, system: SeparableSystem, workers: Workers) -> None:
+        self._system, self._workers = system, workers
+        self._referee: Referee | None = None
+        self._corrections: list[PairCorrection] = []
+        self._measured: list[tuple[Floats, float]] = []
+
+    @cached_property
+    def _exact(self) -> Offer:
+        return _exact_offer(self._system)
+
+    def fallback(self) -> System | None:
+        """An exact solver, if one can be afforded, with the work so far counted."""
+        if self._exact.work > _MOST_TO_FALL_BACK:
+            return None
+        self._system.release()
+        referee = self._referee
+        system = referee.system if referee and referee.system.exact else self._exact.build()
+        system.counts += self._system.counts
+        return system
+
+    def _refereed(self, point: Conditional) -> Referee:
+        at, threads = _gaussian(self._system, point), self._workers.count
+        if self._referee is None:
+            self._referee = Referee.choose(self._system, lambda: self._exact, at, threads)
+        elif self._referee.at.weight is not at.weight:
+            self._referee = self._referee.moved(at, threads)
+        return self._referee
+
+    def _missed(self, referee: Referee, point: Conditional) -> float:
+        at = _gaussian(self._system, point)
+        better = referee.logdet if at.weight is referee.at.weight else at.logdet(referee.system)
+        return (at.logdet(self._system) - better) / 2
+
+    def _measure(self, referee: Referee, points: list[Conditional]) -> Floats:
+        """δ at these points."""
+        workers = referee.system.sharing(self._workers)
+        found = list(workers.map(self._missed, referee, points, referee.system.work))
+        self._measured += zip((point.theta for point in points), found, strict=True)
+        return np.array(found)
+
+    def correction(self, mode: Mode) -> PairCorrection:
+        """δ about a mode. It goes about as a power of each hyperparameter, as pair terms do."""
+        referee, points = self._refereed(mode.point), [mode.point]
+        deltas = self._measure(referee, points)
+        if shift_in_theta(deltas[0], mode.sds) > _NEGLIGIBLE_SHIFT:
+            points += mode.neighbours
+            deltas = np.append(deltas, self._measure(referee, points[1:]))
+        thetas = np.array([point.theta for point in points])
+        self._corrections.append(PairCorrection.through(thetas, deltas))
+        return self._corrections[-1]
+
+    def conclude(self, integration: Integration) -> tuple[System, Integration]:
+        """The solver with its variances set right, and the points with their weights and means.
+
+        Raises:
+            InexactError: if δ is too far from what it was taken to be.
+        """
+        if len(integration.points) > 1:
+            integration = self._reweighted(integration)
+        central = _central(integration)
+        referee = self._refereed(central)
+        if referee.error > 2 * WORST_ERROR:
+            _warn_of(f"The space-time field's sds may be off by {referee.error:.0%} in places")
+        referee.system.release()
+        system = CalibratedSystem(self._system, referee, central.covariance)
+        if system.likelihood.quadratic:
+            return system, integration
+        shift = _shift_in_mean(system, central)
+        moved = system.rows.times(system.rows.entries, shift)
+        points = tuple(_shifted(point, shift, moved) for point in integration.points)
+        return system, replace(integration, points=points)
+
+    def _assumed(self, thetas: Floats, sds: Floats) -> Floats:
+        """δ as the design took it to be, about the nearest mode."""
+        apart = [(((thetas - each.centre) / sds) ** 2).sum(axis=1) for each in self._corrections]
+        heights = np.array([each.heights(thetas) for each in self._corrections])
+        return heights[np.argmin(apart, axis=0), np.arange(len(thetas))]
+
+    def _reweighted(self, integration: Integration) -> Integration:
+        """Krige δ's error from the design points that tell most, until it is foretold."""
+        sample, points, referee = integration.sample, integration.points, self._referee
+        assert referee is not None
+        sds, thetas = np.sqrt(np.diag(sample.covariance)), np.array([p.theta for p in points])
+        if shift_in_theta(max(abs(c.size) for c in self._corrections), sds) <= _NEGLIGIBLE_SHIFT:
+            return integration
+
+        def kernel(first: Floats, second: Floats) -> Floats:
+            a, b = (_standardised(sample, each) / _REACH for each in (first, second))
+            squares = (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
+            return np.exp(-squares / 2)
+
+        def solved(known: Floats, right: Floats) -> Floats:
+            return np.linalg.solve(kernel(known, known) + _NOISE * np.eye(len(known)), right)
+
+        def errors(at: Floats) -> Floats:
+            known, found = map(np.array, zip(*self._measured, strict=True))
+            shares = solved(known, found / self._assumed(known, sds) - 1)
+            return self._assumed(at, sds) * (kernel(at, known) @ shares)
+
+        distances = np.maximum(np.linalg.norm(_standardised(sample, thetas), axis=1), 1.0)
+        for _ in range(max(_MOST_POINTS * len(sds) // _BATCH, 2)):
+            known, chosen = np.array([theta for theta, _ in self._measured]), []
+            for _ in range(_BATCH):
+                across = kernel(known, thetas)
+                doubt = 1 - (across * solved(known, across)).sum(axis=0)
+                chosen.append(int((integration.weights * doubt).argmax()))
+                known = np.vstack([known, thetas[chosen[-1]]])
+            foretold = self._assumed(thetas[chosen], sds) + errors(thetas[chosen])
+            found = self._measure(referee, [points[k] for k in chosen])
+            if (missed := (np.abs(found - foretold) / distances[chosen]).max()) < _FORETOLD:
+                break
+
+        rises = errors(sample.theta)
+        spread = np.sqrt(sample.weights @ (rises - sample.weights @ rises) ** 2)
+        if missed > 2 * _FORETOLD or spread > _MOST_REWEIGHTED:
+            if self._exact.work <= _MOST_TO_FALL_BACK:
+                raise InexactError(thetas[0])
+            _warn_of(f"The hyperparameters may be off by {max(missed, spread / 2):.1g} sd")
+        with np.errstate(divide="ignore"):
+            logs = np.log(sample.weights) + rises
+            weights = softmax(np.log(integration.weights) + errors(thetas))
+        total = sample.log_normaliser + float(logsumexp(logs))
+        sample = ImportanceSample(sample.theta, softmax(logs), total)
+        return replace(integration, weights=weights, sample=sample)
+
+
+def _warn_of(error: str) -> None:
+    warn(f"{error}, as {_TOO_UNEVEN} {option('solver', 'exact')}.")
+
+
+def _shift_in_mean(system: CalibratedSystem, point: Conditional) -> Floats:
+    """A mean lies ΣAᵀ(½vℓ‴) from the mode, so it moves when the variances v are set right."""
+    rows = system.rows
+    with system.workspace() as workspace:
+        workspace.update(*system.referee.at.arguments(system))
+        covariance = workspace.covariance()
+        used = np.maximum(system.row_variances(workspace, covariance, rows.entries)[1], NO_VARIANCE)
+        change = covariance.variances(rows, rows.entries) - used
+        force = 0.5 * change * point.sites.skewness / used**1.5
+        return workspace.solve(rows.transposed_times(rows.entries, force), SOLVE_ERROR)
+
+
+def _shifted(point: Conditional, shift: Floats, moved: Floats) -> Conditional:
+    sites = replace(point.sites, centre=point.sites.centre + moved)
+    return replace(point, mean=point.mean + shift, sites=sites)

@@ -1,0 +1,162 @@
+"""A better solver, too costly for every θ, that sets the separable one right at a few."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from spdegmrf._types import Floats
+from spdegmrf.inference.system.contract import System
+from spdegmrf.inference.system.offers import Offer
+from spdegmrf.inference.system.rows import Covariance
+from spdegmrf.inference.system.separable.probing import (
+    MOST_CELLS,
+    ROUND,
+    ProbedCovariance,
+    ProbedSystem,
+    ProbedWorkspace,
+)
+from spdegmrf.inference.system.separable.solver import SeparableSystem
+from spdegmrf.linalg.resources import NotEnoughMemoryError
+
+#: The relative error that may be left in the sd of a row or a node: in the RMS, and at worst.
+_USUAL_ERROR, WORST_ERROR = 0.005, 0.03
+#: The fewest rounds of probes, which show their own noise; the most; and the most bytes in them.
+_FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_BYTES = 2, 32, 1e9
+#: An exact referee is used about this many times as often as the probes' rounds are.
+_USES = 2.0
+#: An exact solver's evaluation may take this many operations: some minutes.
+_MOST_WORK = 2e12
+#: How many rows are solved for, to check the probes: those most changed, and as many at random.
+_SPOT_CHECKS = 4
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """What determines an H: the hyperparameters' values and the rows' weights."""
+
+    values: Floats
+    weight: Floats
+
+    def measured(self, system: System, threads: int = 1) -> tuple[float, Covariance]:
+        with system.workspace(threads) as workspace:
+            workspace.update(*self.arguments(system))
+            return workspace.logdet, workspace.covariance()
+
+    def logdet(self, system: System, threads: int = 1) -> float:
+        with system.workspace(threads) as workspace:
+            workspace.update(*self.arguments(system))
+            return workspace.logdet
+
+    def arguments(self, system: System) -> tuple[Floats, Floats, Floats]:
+        return system.precision(self.values), system.likelihood.entries(self.values), self.weight
+
+
+@dataclass(frozen=True)
+class Referee:
+    """Its findings for one H.
+
+    Attributes:
+        system: an exact solver, or the probes.
+        at: that H.
+        logdet, covariance: as it finds them.
+        error: the worst relative error that it may leave in an sd.
+    """
+
+    system: System
+    at: Gaussian
+    logdet: float
+    covariance: Covariance
+    error: float = 0.0
+
+    @classmethod
+    def choose(
+        cls, rough: SeparableSystem, exact: Callable[[], Offer], at: Gaussian, threads: int
+    ) -> Self:
+        """The probes, unless they would cost more than an exact solver or be too noisy."""
+        offer, parted, probed = exact(), rough.layout.parted, None
+        affordable = _USES * offer.work / (ROUND * rough.cost.solve)
+        if affordable > _FEWEST_ROUNDS and math.prod(parted.shape) < MOST_CELLS:
+            system = ProbedSystem(rough.model, rough.also, rough.backend, rough.panel)
+            probed = cls._by_probes(
+                system, at, affordable if offer.work < _MOST_WORK else None, threads
+            )
+            if probed.error <= WORST_ERROR or offer.work > _MOST_WORK:
+                return probed
+        try:
+            return cls._exact(offer.build(), at, threads)
+        except NotEnoughMemoryError:
+            if probed is None:
+                raise
+            return cls._by_probes(system, at, None, threads)
+
+    @classmethod
+    def _exact(cls, system: System, at: Gaussian, threads: int) -> Self:
+        return cls(system, at, *at.measured(system, threads))
+
+    @classmethod
+    def _by_probes(
+        cls, system: ProbedSystem, at: Gaussian, affordable: float | None, threads: int
+    ) -> Self:
+        """Add rounds until the noise is small, but give up if that needs more than `affordable`."""
+        most = int(
+            np.clip(_MOST_BYTES / (8 * ROUND * system.model.size), _FEWEST_ROUNDS, _MOST_ROUNDS)
+        )
+        rows, count = system.rows, _FEWEST_ROUNDS
+        with system.workspace(threads) as workspace:
+            assert isinstance(workspace, ProbedWorkspace)
+            workspace.update(*at.arguments(system))
+            rough, each = workspace.separable_covariance(), list[Floats]()
+            before = np.append(rough.variances(rows, rows.entries), rough.diagonal())
+            while True:
+                rounds = workspace.rounds(count, threads)
+                each += [one.of_rows_and_nodes(rows) for one in rounds[len(each) :]]
+                after = np.maximum(before + np.mean(each, axis=0), 1e-300)
+                noise = np.std(each, axis=0, ddof=1) / (2 * math.sqrt(count) * after)
+                error = max(noise.max(), WORST_ERROR * np.sqrt(np.mean(noise**2)) / _USUAL_ERROR)
+                needed = math.ceil(count * min(error / WORST_ERROR, 1e3) ** 2)
+                hopeless = affordable is not None and needed > min(affordable, 2 * most)
+                if needed <= count or count == most or hopeless:
+                    break
+                count = min(needed, 2 * count, most)
+            seen = slice(len(at.weight))
+            if not hopeless:
+                error = max(error, _spot_check(workspace, before[seen], after[seen]))
+            return cls(system, at, workspace.logdet, ProbedCovariance(rough, rounds), float(error))
+
+    def moved(self, at: Gaussian, threads: int) -> "Referee":
+        """The same referee's findings for another H, with no more rounds than it had."""
+        if isinstance(self.covariance, ProbedCovariance):
+            with self.system.workspace(threads) as workspace:
+                assert isinstance(workspace, ProbedWorkspace)
+                workspace.update(*at.arguments(self.system))
+                rounds = workspace.rounds(len(self.covariance.rounds), threads)
+                covariance = ProbedCovariance(workspace.separable_covariance(), rounds)
+                return replace(self, at=at, logdet=workspace.logdet, covariance=covariance)
+        return self._exact(self.system, at, threads)
+
+    def covering(self, *matrices: sp.csr_array) -> "Referee":
+        system = self.system.covering(*matrices)
+        if not isinstance(self.covariance, ProbedCovariance):
+            found = self._exact(system, self.at, 1)
+        else:
+            with system.workspace() as workspace:
+                assert isinstance(workspace, ProbedWorkspace)
+                workspace.update(*self.at.arguments(system))
+                covariance = replace(self.covariance, rough=workspace.separable_covariance())
+            found = replace(self, system=system, covariance=covariance)
+        system.release()
+        return found
+
+
+def _spot_check(workspace: ProbedWorkspace, before: Floats, after: Floats) -> float:
+    """The worst relative error in some rows' sds, against solves that share no approximation."""
+    rows, changes = workspace.system.rows, np.abs(after - before) / after
+    most = np.argpartition(-changes, min(_SPOT_CHECKS, len(changes) - 1))[:_SPOT_CHECKS]
+    chosen = np.append(most, np.random.default_rng(0).integers(len(changes), size=_SPOT_CHECKS))
+    columns = rows.matrix(rows.entries)[chosen].toarray().T / np.sqrt(after[chosen])
+    exact = (columns * workspace.solve(columns, 0.01)).sum(axis=0)
+    return float(np.abs(np.sqrt(exact) - 1).max())
