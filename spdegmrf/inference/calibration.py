@@ -28,6 +28,8 @@ from spdegmrf.inference.system.separable.solver import SeparableSystem
 
 #: δ is held constant if it could move θ by less than this many sds.
 _NEGLIGIBLE_SHIFT = 0.02
+#: If δ's posterior sd is below this, an error of a third in it is of no account.
+_NEARLY_LINEAR = 0.2
 #: δ is foretold well enough if the error in it is below this, for each sd from θ's mean.
 _FORETOLD = 0.06
 #: It is measured at this many design points at a time, and at no more than this for each θ.
@@ -74,6 +76,10 @@ def _standardised(sample: ImportanceSample, thetas: Floats) -> Floats:
     return np.linalg.solve(np.linalg.cholesky(sample.covariance), (thetas - sample.mean).T).T
 
 
+def _sd(values: Floats, sample: ImportanceSample) -> float:
+    return float(np.sqrt(sample.weights @ (values - sample.weights @ values) ** 2))
+
+
 def _central(integration: Integration) -> Conditional:
     """The point about which the ratios' changes cancel in the mixture."""
     points = integration.points
@@ -111,13 +117,13 @@ class Calibration:
         at, threads = _gaussian(self._system, point), self._workers.count
         if self._referee is None:
             self._referee = Referee.choose(self._system, lambda: self._exact, at, threads)
-        elif self._referee.at.weight is not at.weight:
+        elif not at.same_as(self._referee.at):
             self._referee = self._referee.moved(at, threads)
         return self._referee
 
     def _missed(self, referee: Referee, point: Conditional) -> float:
         at = _gaussian(self._system, point)
-        better = referee.logdet if at.weight is referee.at.weight else at.logdet(referee.system)
+        better = referee.logdet if at.same_as(referee.at) else at.logdet(referee.system)
         return (at.logdet(self._system) - better) / 2
 
     def _measure(self, referee: Referee, points: list[Conditional]) -> Floats:
@@ -170,7 +176,7 @@ class Calibration:
         sample, points, referee = integration.sample, integration.points, self._referee
         assert referee is not None
         sds, thetas = np.sqrt(np.diag(sample.covariance)), np.array([p.theta for p in points])
-        if shift_in_theta(max(abs(c.size) for c in self._corrections), sds) <= _NEGLIGIBLE_SHIFT:
+        if _sd(self._assumed(sample.theta, sds), sample) < _NEARLY_LINEAR:
             return integration
 
         def kernel(first: Floats, second: Floats) -> Floats:
@@ -200,7 +206,7 @@ class Calibration:
                 break
 
         rises = errors(sample.theta)
-        spread = np.sqrt(sample.weights @ (rises - sample.weights @ rises) ** 2)
+        spread = _sd(rises, sample)
         if missed > 2 * _FORETOLD or spread > _MOST_REWEIGHTED:
             if self._exact.work <= _MOST_TO_FALL_BACK:
                 raise InexactError(thetas[0])

@@ -48,8 +48,8 @@ class _Pinned:
         self._workspace.update(Q, entries, weight)
         self._measure()
 
-    def solve(self, b: Floats) -> Floats:
-        x = self._workspace.solve(b)
+    def solve(self, b: Floats, error: float | None = None) -> Floats:
+        x = self._workspace.solve(b, error)
         return x - self.slope * (self._a @ x)
 
 

@@ -231,15 +231,15 @@ def _scores(
     if composite and refit is False:
         raise InputError("Cox models and counts over areas have no shortcut: leave refit= out.")
     scores: list[Any] = [None] * len(folds)
-    short = [j for j, fold in enumerate(folds) if holdout.has_shortcut(system, fold)]
+    short = [k for k, fold in enumerate(folds) if holdout.has_shortcut(system, fold)]
     with linalg.blas_threads(1):
         if refit is False and len(short) < len(folds):
             exact = choose_system(system.model, system.also, system.backend, exact=True)
             scores = holdout.remove(posterior.on(exact), folds, workers, hurdles)
         elif short and not (refit or composite):
-            removed = holdout.remove(posterior, [folds[j] for j in short], workers, hurdles)
-            for j, score in zip(short, removed, strict=True):
-                scores[j] = score
+            removed = holdout.remove(posterior, [folds[k] for k in short], workers, hurdles)
+            for k, score in zip(short, removed, strict=True):
+                scores[k] = score
     again = [s is None or (refit is None and not s.reliable) for s in scores]
     owners = [o.owners for o in observed] + [None] * (len(folds[0]) - len(observed))
     redo, whole = np.flatnonzero(again), holdout.Refitter.of(posterior, owners, hurdles)

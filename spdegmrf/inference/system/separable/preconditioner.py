@@ -185,7 +185,7 @@ class Preconditioner:
         """M⁻¹."""
         layout, pattern, systems = self._layout, self._layout.pattern, self._layout.systems
         (chosen, mixtures), q = self._skeleton, systems.layers
-        layered = np.zeros((len(pattern.keys), (q + 1) * (q + 2) // 2))
+        layered: Floats = np.zeros((len(pattern.keys), (q + 1) * (q + 2) // 2))
         if self._layered:
             (lone, joint), (columns, shares) = self._layered, layout.features
             places = systems.joint_entries[1] * layered.shape[1] + columns

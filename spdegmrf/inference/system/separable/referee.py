@@ -41,6 +41,9 @@ class Gaussian:
     values: Floats
     weight: Floats
 
+    def same_as(self, other: "Gaussian") -> bool:
+        return self.weight is other.weight and np.array_equal(self.values, other.values)
+
     def measured(self, system: System, threads: int = 1) -> tuple[float, Covariance]:
         with system.workspace(threads) as workspace:
             workspace.update(*self.arguments(system))

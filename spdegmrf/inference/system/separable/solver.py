@@ -30,6 +30,8 @@ _GENERAL_ERROR = 1e-4
 #: The squared relative error to which a solve is taken, to find the ends of M⁻¹H's spectrum; and
 #: how much further from 1 those ends are then taken to be, in logs.
 _FOR_SPECTRUM, _MARGIN = 1e-9, 1.1
+#: A row begins to be telling, and is wholly so, when it gives these shares of its own precision.
+_TELLING = (0.3, 0.7)
 #: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
 #: as much as this many of its operations to factorise, and this many in a step of an iteration.
 _FACTORISING_AN_ENTRY, _ITERATING_AN_ENTRY = 70.0, 30.0
@@ -267,14 +269,17 @@ class SeparableWorkspace:
         return self.preconditioner.logdet + self._first_order + self._general_logdet
 
     def row_variances(self) -> tuple[Floats, Floats]:
-        """Those that go with `logdet`; and with each row's cell given its own weight, not M's."""
+        """Those that go with `logdet`; and the same, but with a telling row's cell given its own
+        weight, lest its cavity be improper. Its site hardly moves with θ, so that does no harm."""
         system, (a, w) = self.system, self.preconditioner.weights
         general = self.separable_covariance().from_general(system.rows, self._entries)
         parted, v = system.layout.parted, self._in_core
         excess = (
             np.bincount(system.cells, self.weight)[system.cells] - a[parted.time] * w[parted.site]
         )
-        return v + general, v / np.maximum(1 + excess * v, 1e-12) + general
+        own = v / np.maximum(1 + excess * v, 1e-12)
+        blend = np.interp(own * self.weight, _TELLING, (0.0, 1.0))
+        return v + general, v + blend * (own - v) + general
 
     @property
     def noise_size(self) -> int:
