@@ -16,7 +16,7 @@ from spdegmrf.errors import option, warn
 from spdegmrf.inference.hyper.importance import ImportanceSample
 from spdegmrf.inference.hyper.integration import Integration
 from spdegmrf.inference.hyper.mode import Mode
-from spdegmrf.inference.latent.conditional import NO_VARIANCE, SOLVE_ERROR, Conditional
+from spdegmrf.inference.latent.conditional import FOR_A_MEAN, NO_VARIANCE, Conditional
 from spdegmrf.inference.latent.ep_correction import PairCorrection, shift_in_theta
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.system.choice import cheapest_exact
@@ -232,7 +232,7 @@ def _shift_in_mean(system: CalibratedSystem, point: Conditional) -> Floats:
         used = np.maximum(system.row_variances(workspace, covariance, rows.entries)[1], NO_VARIANCE)
         change = covariance.variances(rows, rows.entries) - used
         force = 0.5 * change * point.sites.skewness / used**1.5
-        return workspace.solve(rows.transposed_times(rows.entries, force), SOLVE_ERROR)
+        return workspace.solve(rows.transposed_times(rows.entries, force), FOR_A_MEAN)
 
 
 def _shifted(point: Conditional, shift: Floats, moved: Floats) -> Conditional:

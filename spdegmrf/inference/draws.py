@@ -16,7 +16,7 @@ from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional, fact
 from spdegmrf.inference.latent.groups import Groups
 from spdegmrf.inference.marginals.lognormal_mixture import MOST_SKEWED, TAIL, lognormal_shape
 from spdegmrf.inference.marginals.skewness import Skewness, widening
-from spdegmrf.inference.system.contract import System, Workspace
+from spdegmrf.inference.system.contract import System, Within, Workspace
 from spdegmrf.inference.system.rows import Rows
 from spdegmrf.linalg.jit import bare_kernel
 
@@ -178,7 +178,9 @@ def draw_conditional(
             noise = rng.standard_normal((min(step, count - low), workspace.noise_size))
             delta = workspace.colour(noise.T)
             if shapes is not None:
-                delta += workspace.solve(shapes.force(rows, entries, sd, point, delta), np.inf)
+                delta += workspace.solve(
+                    shapes.force(rows, entries, sd, point, delta), Within(share=1)
+                )
             if grouped is not None:
                 delta += grouped.move(delta)
             if curvature is None:

@@ -13,7 +13,7 @@ from spdegmrf._types import Floats
 from spdegmrf.errors import ConvergenceError
 from spdegmrf.inference.latent.newton import find_mode
 from spdegmrf.inference.posterior import NestedPosterior
-from spdegmrf.inference.system.contract import Workspace
+from spdegmrf.inference.system.contract import FINE, Within, Workspace
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 from spdegmrf.model.latent import Projection
 
@@ -48,8 +48,8 @@ class _Pinned:
         self._workspace.update(Q, entries, weight)
         self._measure()
 
-    def solve(self, b: Floats, error: float | None = None) -> Floats:
-        x = self._workspace.solve(b, error)
+    def solve(self, b: Floats, within: Within = FINE) -> Floats:
+        x = self._workspace.solve(b, within)
         return x - self.slope * (self._a @ x)
 
 

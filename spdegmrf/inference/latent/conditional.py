@@ -9,13 +9,13 @@ import numpy as np
 from spdegmrf import linalg
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.latent.groups import Groups
-from spdegmrf.inference.system.contract import System, Workspace
+from spdegmrf.inference.system.contract import System, Within, Workspace
 from spdegmrf.inference.system.rows import Covariance, Filled, Rows
 
 #: The step of a central difference in θ: near the cube root of rounding error, which is best.
 _STEP = 2e-5
-#: How far an iterative solve may be off, in sds. A log density is off by half its square.
-SOLVE_ERROR = 0.05
+#: How far an iterative solve for a mean may be off. A log density is off by half its square.
+FOR_A_MEAN = Within(sds=0.05)
 #: A predictor with no more variance than this is a constant. Its cube is still a normal number.
 NO_VARIANCE = 1e-100
 

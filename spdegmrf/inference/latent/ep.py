@@ -12,8 +12,8 @@ import numpy as np
 from spdegmrf._types import Bools, Floats
 from spdegmrf.errors import ConvergenceError
 from spdegmrf.inference.latent.conditional import (
+    FOR_A_MEAN,
     NO_VARIANCE,
-    SOLVE_ERROR,
     Conditional,
     Sites,
     normaliser,
@@ -186,7 +186,9 @@ class _Propagation:
         workspace.update(self.Q, entries, w)
         g = np.empty(len(w))
         _slopes_at(offset, sites.centre, sites.gradient, w, g)
-        mean = workspace.solve(rows.transposed_times(entries, g), SOLVE_ERROR, self.near)
+        mean = workspace.solve(
+            rows.transposed_times(entries, g), FOR_A_MEAN._replace(start=self.near)
+        )
         covariance = workspace.covariance()
         slopes, v = self.system.row_variances(workspace, covariance, entries)
         m = rows.times(entries, mean)
@@ -209,7 +211,7 @@ class _Propagation:
             changes = 1 / grouped.ratio - 1
             groups = replace(grouped.groups, correlation=rho, skewness=grouped.skewness)
 
-        mean_change = workspace.solve(rows.transposed_times(entries, gradient_change), SOLVE_ERROR)
+        mean_change = workspace.solve(rows.transposed_times(entries, gradient_change), FOR_A_MEAN)
         self.near = mean + mean_change
         node_sds = np.sqrt(np.abs(covariance.diagonal()) + NO_VARIANCE)
         of_rows = _measure(rows.times(entries, mean_change), weight_change, v, w, self.alone)

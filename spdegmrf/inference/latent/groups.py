@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Bools, Floats, Ints
-from spdegmrf.inference.system.contract import Workspace
+from spdegmrf.inference.system.contract import Within, Workspace
 
 #: The normal scores at which a group's quantiles are kept. Beyond them lies 10⁻⁵ of the mass.
 SCORES = np.linspace(-4.32, 4.32, 25)
@@ -79,7 +79,7 @@ class Groups:
         shape = (len(self), A.shape[0])
         average = sp.csr_array((self.shares(weight[self.rows]), self.rows, self.starts), shape)
         predictors = (average @ A).toarray().T
-        loadings = workspace.solve(predictors)
+        loadings = workspace.solve(predictors, Within(share=1e-3))
         sd = np.sqrt((predictors * loadings).sum(axis=0))
         return predictors / sd, loadings / sd
 

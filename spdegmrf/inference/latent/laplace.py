@@ -4,7 +4,7 @@ import numpy as np
 
 from spdegmrf._types import Floats
 from spdegmrf.inference.latent.conditional import (
-    SOLVE_ERROR,
+    FOR_A_MEAN,
     Conditional,
     Sites,
     normaliser,
@@ -42,7 +42,7 @@ def laplace(
     if not likelihood.quadratic:
         force = likelihood.skew_force(at.entries, at.eta, expansion, covariance, variance)
         force = rows.transposed_times(at.entries, force)
-        s = workspace.solve(force, SOLVE_ERROR)
+        s = workspace.solve(force, FOR_A_MEAN)
         gain = 0.5 * mode.decrement + float(force @ mode.step)
         skewness = expansion.third * variance * np.sqrt(np.abs(variance))
         U, V = np.column_stack([x, s]), np.column_stack([x + s, x])

@@ -7,7 +7,7 @@ import numpy as np
 
 from spdegmrf._types import Floats
 from spdegmrf.errors import ConvergenceError
-from spdegmrf.inference.system.contract import System
+from spdegmrf.inference.system.contract import FINE, System, Within
 from spdegmrf.inference.system.likelihood import Expansion
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 
@@ -15,8 +15,9 @@ from spdegmrf.linalg.contract import NotPositiveDefiniteError
 MAX_FACTORISATIONS = 100
 #: A factor is reused for up to this many steps, while each divides the decrement by this much.
 _STEPS_PER_FACTOR, _FAST = 6, 3.0
-#: An iterative solve may be off by this share of the distance at which the search stops.
-_SOLVE_SHARE = 0.4
+#: An iterative solve may be off by this share of the distance at which the search stops; or, if
+#: other steps will follow, by this share of its own.
+_SOLVE_SHARE, _STEP_ERROR = 0.4, 0.03
 #: The line search: Armijo's share of the expected rise, and halvings enough to reach rounding.
 _ARMIJO, _MAX_HALVINGS = 0.1, 60
 #: The objective's relative rounding error, as a sum of many terms.
@@ -33,7 +34,7 @@ class Solver(Protocol):
 
     def update(self, Q: Floats, entries: Floats, weight: Floats) -> None: ...
 
-    def solve(self, b: Floats, error: float | None = None) -> Floats: ...
+    def solve(self, b: Floats, within: Within = FINE) -> Floats: ...
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,12 @@ class LatentMode:
 
 class _Search:
     def __init__(self, workspace: Solver, values: Floats, Q: Floats, tolerance: float) -> None:
-        self._error = _SOLVE_SHARE * tolerance**0.5
         self.workspace, self.system, self.values, self.Q = workspace, workspace.system, values, Q
         self.likelihood = self.system.likelihood
         self.entries = self.likelihood.entries(values)
+        self._within = Within(_SOLVE_SHARE * tolerance**0.5)
+        if not self.likelihood.quadratic:
+            self._within = self._within._replace(share=_STEP_ERROR)
 
     def iterate(self, x: Floats) -> Iterate:
         entries, eta = self.likelihood.linearise(self.entries, x)
@@ -88,7 +91,7 @@ class _Search:
 
     def direction(self, at: Iterate, expansion: Expansion) -> tuple[Floats, float]:
         slope = self.system.rows.transposed_times(at.entries, expansion.gradient) - at.pull
-        step = self.workspace.solve(slope, self._error)
+        step = self.workspace.solve(slope, self._within)
         return step, float(step @ slope)
 
     def advance(self, at: Iterate, step: Floats, decrement: float) -> Iterate | None:

@@ -51,6 +51,23 @@ class Cost:
     parallel: bool = True
 
 
+class Within(NamedTuple):
+    """When a solver that iterates may stop: once either limit is met. Exact ones pay no heed.
+
+    Attributes:
+        sds: the distance from the solution.
+        share: that distance, as a share of the start's. 1 asks for no more than a first guess.
+        start: a point that meets the constraints, in place of zero.
+    """
+
+    sds: float = 0.0
+    share: float = 1e-10
+    start: Floats | None = None
+
+
+FINE = Within(share=3e-5)
+
+
 class Workspace(Protocol):
     """N(0, H⁻¹) given Cx = 0, for an H that need only be positive definite where Cx = 0."""
 
@@ -70,13 +87,8 @@ class Workspace(Protocol):
     def update(self, Q: Floats, entries: Floats, weight: Floats) -> None:
         """Factorise H for these values of Q, A and W, or raise `NotPositiveDefiniteError`."""
 
-    def solve(self, b: Floats, error: float | None = None, near: Floats | None = None) -> Floats:
-        """Σb, for b of shape (n,) or (n, k).
-
-        A solver that iterates starts from `near`, which meets the constraints, and stops once it
-        is within `error` sds of the solution. Without `error` it gives about five digits, and
-        with an infinite one a first guess.
-        """
+    def solve(self, b: Floats, within: Within = FINE) -> Floats:
+        """Σb, for b of shape (n,) or (n, k)."""
 
     def covariance(self) -> Covariance: ...
 

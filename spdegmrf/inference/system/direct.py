@@ -9,7 +9,7 @@ from spdegmrf import linalg
 from spdegmrf._types import Floats
 from spdegmrf.gmrf.kriging import Kriging, undetermined
 from spdegmrf.inference.system import kernels
-from spdegmrf.inference.system.contract import Cost, System
+from spdegmrf.inference.system.contract import FINE, Cost, System, Within
 from spdegmrf.inference.system.likelihood import Likelihood
 from spdegmrf.inference.system.offers import require_direct_room
 from spdegmrf.inference.system.pattern import OnPattern, Pattern, PatternRows
@@ -167,7 +167,7 @@ class DirectWorkspace:
         self.logdet += np.log(stiffness).sum() + kriging.logdet
         self.logdet -= system.constraint_logdet
 
-    def solve(self, b: Floats, error: float | None = None, near: Floats | None = None) -> Floats:
+    def solve(self, b: Floats, within: Within = FINE) -> Floats:
         self.system.count("solves", 1 if b.ndim == 1 else b.shape[1])
         x = self._factor.solve(b)
         if self._conditioned:

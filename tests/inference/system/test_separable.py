@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import spdegmrf as sg
+from spdegmrf.inference.system.contract import Within
 from spdegmrf.inference.system.separable.modes import Modes
 from spdegmrf.inference.system.separable.panel import Panel
 from spdegmrf.inference.system.separable.probing import ProbedCovariance, ProbedSystem
@@ -101,7 +102,10 @@ def test_product_weights_give_the_determinant_and_the_covariance(name):
     system, S = case.system, case.covariance
     assert case.workspace.logdet == pytest.approx(case.logdet, abs=1e-3)
     covariance = pickle.loads(pickle.dumps(case.workspace.covariance()))
-    np.testing.assert_allclose(covariance.diagonal(), np.diag(S), 2e-3)
+    units = sp.eye_array(len(S), format="csr")
+    found = covariance.variances(system.rows_of(units), units.data)
+    np.testing.assert_allclose(found, np.diag(S), 2e-3)
+    assert (covariance.diagonal() > 0).all() and (covariance.diagonal() < 1.002 * found).all()
     np.testing.assert_allclose(
         covariance.variances(system.rows, case.entries), case.variances, 2e-3
     )
@@ -167,7 +171,7 @@ def test_solves_and_draws_are_those_of_h_whatever_the_weights(name):
     case = built(name, True)
     S, b = case.covariance, case.rng.normal(size=(case.model.size, 3))
     close(case.workspace.solve(b), S @ b, 1e-4)
-    close(case.workspace.solve(b[:, 0], 1e-7, S @ b[:, 1]), S @ b[:, 0], 1e-6)
+    close(case.workspace.solve(b[:, 0], Within(1e-7, start=S @ b[:, 1])), S @ b[:, 0], 1e-6)
     T = case.workspace.colour(np.eye(case.workspace.noise_size))
     np.testing.assert_allclose(((case.A @ T) ** 2).sum(axis=1), case.variances, 0.03)
     np.testing.assert_allclose((T * T).sum(axis=1), np.diag(S), 0.03)

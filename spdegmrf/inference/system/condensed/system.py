@@ -14,7 +14,7 @@ from spdegmrf.inference.system.condensed.covariance import BlockRows, InBlocks, 
 from spdegmrf.inference.system.condensed.kriging import Condensed, Kriged
 from spdegmrf.inference.system.condensed.places import Products
 from spdegmrf.inference.system.condensed.plan import Plan, products
-from spdegmrf.inference.system.contract import Core, Cost, System, Workspace
+from spdegmrf.inference.system.contract import FINE, Core, Cost, System, Within, Workspace
 from spdegmrf.inference.system.direct import DirectSystem
 from spdegmrf.inference.system.likelihood import Likelihood
 from spdegmrf.inference.system.offers import Offer
@@ -244,7 +244,7 @@ class CondensedWorkspace:
         """A term's part of some vectors, one a row, as a field for each."""
         return X[:, nodes].reshape(len(X), self.system.condensed[name].term.time.size, -1)
 
-    def solve(self, b: Floats, error: float | None = None, near: Floats | None = None) -> Floats:
+    def solve(self, b: Floats, within: Within = FINE) -> Floats:
         system, blocks = self.system, self.system.blocks
         F = np.ascontiguousarray(b.reshape(len(b), -1).T)
         system.count("solves", len(F))

@@ -13,6 +13,30 @@ from spdegmrf.inference.system import kernels
 from spdegmrf.inference.system.rows import index_array
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.linalg.contract import Factor
+from spdegmrf.linalg.jit import kernel
+from spdegmrf.linalg.machine import LANES, add_product, at, load, spread, store
+
+
+# X[k] += shapes[k] @ weights[k], in place. One set of shapes may serve every k.
+@kernel(fastmath=True)
+def add_low_rank(shapes: Floats, weights: Floats, X: Floats) -> None:
+    for k in range(len(X)):
+        own, w, x = shapes[k % len(shapes)], weights[k], X[k]
+        if x.shape[1] == 1:
+            for i in range(len(x)):
+                total = 0.0
+                for r in range(len(w)):
+                    total += own[i, r] * w[r, 0]
+                x[i, 0] += total
+            continue
+        for i in range(len(x)):
+            for low in range(0, x.shape[1], LANES):
+                count, target = x.shape[1] - low, at(x, i * x.shape[1] + low)
+                sums = load(target, 0, count)
+                for r in range(len(w)):
+                    row = load(at(w, r * x.shape[1] + low), 0, count)
+                    sums = add_product(sums, spread(own[i, r]), row)
+                store(target, 0, count, sums)
 
 
 class Copies:
@@ -81,7 +105,7 @@ class CopiesFactor:
         S = B @ V
         S[:, np.arange(k, len(B)), np.arange(k, len(B))] -= 1 / stiffness
         self._krigings = found = [Kriging(*pair, k) for pair in zip(V, S, strict=True)]
-        self._signed = np.array([each.signed for each in found])
+        self._signed = np.array([each.signed for each in found], order="C")
         self._whiten = np.array([each.whiten for each in found])
         self.logdet += np.log(stiffness).sum() + sum(each.logdet for each in found)
         self.logdet -= copies.count * copies.constraint_logdet
@@ -89,7 +113,7 @@ class CopiesFactor:
     def solve(self, b: Floats) -> Floats:
         x = self._factor.solve(b.reshape(-1, b.shape[2])).reshape(b.shape)
         if self._krigings:
-            x += self._signed @ (self._whiten @ (self.copies.conditions @ x))
+            add_low_rank(self._signed, self._whiten @ (self.copies.conditions @ x), x)
         return x
 
     def colour(self, z: Floats) -> Floats:

@@ -15,7 +15,7 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system.prior import FactoredPrior
 from spdegmrf.inference.system.rows import Filled, Rows, index_array
 from spdegmrf.inference.system.separable.modes import Modes
-from spdegmrf.inference.system.separable.panel import Parted
+from spdegmrf.inference.system.separable.panel import Parted, distinct_pairs
 from spdegmrf.inference.system.separable.sites import SitePattern
 from spdegmrf.inference.system.separable.time_effects import TimeEffects
 from spdegmrf.linalg.jit import kernel
@@ -36,6 +36,21 @@ def paired_dots(left: Floats, right: Floats, i: Ints, j: Ints) -> Floats:
         for c in range(left.shape[1]):
             total += left[a, c] * right[b, c]
         out[k] = total
+    return out
+
+
+# Each row of `forms`, and then the lower triangle of the outer product of that row of `shapes`.
+@kernel
+def _with_products(forms: Floats, shapes: Floats) -> Floats:
+    first, width = forms.shape[1], shapes.shape[1]
+    out = np.empty((len(forms), first + width * (width + 1) // 2))
+    for s in range(len(out)):
+        for c in range(first):
+            out[s, c] = forms[s, c]
+        for i in range(width):
+            start, value = first + i * (i + 1) // 2, shapes[s, i]
+            for j in range(i + 1):
+                out[s, start + j] = value * shapes[s, j]
     return out
 
 
@@ -137,15 +152,14 @@ class SeparableCovariance:
         return self.of_nodes
 
     def completed(self, pattern: SitePattern, general: Floats) -> Self:
-        """With the general nodes, and the diagonal."""
-        panel, size, count = pattern.panel, pattern.space, len(self.modes.basis)
-        shapes, forms = self._shapes(size), self.parts[pattern.lower[0][:-1]]
-        # The last time has no part in the product, and gives the steady nodes.
-        times = self._at_nodes(count + 1)
-        in_space, over_time = self._of_sites(forms, shapes), self._of_times(*times)
+        """With the general nodes, and the diagonal. The field's is that given all other terms."""
+        panel, size, effects = pattern.panel, pattern.space, self.effects
+        forms = self.parts[pattern.lower[0][:-1]]
         of_nodes = (general**2).sum(axis=1)
-        of_nodes[panel.nodes] += (over_time[:-1] @ in_space[:size].T).ravel()
-        of_nodes[panel.steady] += in_space[size:] @ over_time[-1]
+        over_time = self.modes.basis**2 @ self.mixtures
+        of_nodes[panel.nodes] += (over_time @ forms[:size, : over_time.shape[1]].T).ravel()
+        steady = effects.joint[len(effects.joint) - len(panel.steady) :]
+        of_nodes[panel.steady] += forms[size:, -1] + (steady**2).sum(axis=1)
         of_nodes[panel.timely] += (self.effects.own**2).sum(axis=1)
         return replace(self, general=general, of_nodes=of_nodes)
 
@@ -155,7 +169,7 @@ class SeparableCovariance:
         shapes = rows.parted.sites @ self._shapes(rows.pattern.space)
         shapes[:, -1] = 1.0
         forms = rows.products @ self.parts
-        return self._of_sites(forms, shapes), self._of_times(*self._at(rows.parted))
+        return _with_products(forms, shapes), self._of_times(*self._at(rows.parted))
 
     def without_general(self, rows: PanelRows, features: tuple[Floats, Floats]) -> Floats:
         """The rows' variances given the general nodes."""
@@ -217,7 +231,7 @@ class SeparableCovariance:
 
     def _through_borders(self, left: PanelRows, right: PanelRows, i: Ints, j: Ints) -> Floats:
         """The pairs' covariance through the time effects and the general nodes."""
-        (first, i), (second, j) = (np.unique(k, return_inverse=True) for k in (i, j))
+        (first, i), (second, j) = (_used(k) for k in (i, j))
         return paired_dots(self._loadings(left, first), self._loadings(right, second), i, j)
 
     def _loadings(self, rows: PanelRows, chosen: Ints) -> Floats:
@@ -260,18 +274,8 @@ class SeparableCovariance:
         """Some rows' times, on the modes and on the time effects."""
         return rows.loadings @ self.modes.basis, rows.timely @ self.effects.own
 
-    def _at_nodes(self, count: int) -> tuple[Floats, Floats]:
-        """The same for the product's temporal nodes, and then rows of zeros up to this count."""
-        U = self.modes.basis
-        in_modes = np.vstack([U, np.zeros((count - len(U), len(U)))])
-        return in_modes, np.zeros((count, self.effects.own.shape[1]))
-
     def _in_layers(self, in_modes: Floats) -> Floats:
         return np.column_stack([in_modes @ self.modes.layers, np.ones(len(in_modes))])
-
-    def _of_sites(self, forms: Floats, shapes: Floats) -> Floats:
-        i, j = _triangle(shapes.shape[1])
-        return np.hstack([forms, shapes[:, i] * shapes[:, j]])
 
     def _of_times(self, in_modes: Floats, own: Floats) -> Floats:
         layers, pulls = self._in_layers(in_modes), self._pulls(in_modes, own)
@@ -304,7 +308,7 @@ class SeparableCovariance:
 
         count = len(modes.basis)
         shapes = self._shapes(size)[:size]
-        pulls = self._pulls(*self._at_nodes(count))
+        pulls = self._pulls(modes.basis, np.zeros((count, effects.own.shape[1])))
         smoothed = time.times(Q, pulls.reshape(1, count, -1)).reshape(pulls.shape)
         in_space += space.outer(shapes @ np.tensordot(pulls, smoothed, ([0, 2], [0, 2])), shapes)
         over_time += time.outer(shapes.T @ space.times(Q, shapes[None])[0] @ pulls, pulls)
@@ -329,7 +333,12 @@ class SeparableCovariance:
         return traces
 
 
+def _used(rows: Ints) -> tuple[Ints, Ints]:
+    """The distinct ones in order, and each one's place among those."""
+    present = np.bincount(rows) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[rows]
+
+
 def _distinct_pairs(first: Ints, second: Ints) -> tuple[tuple[Ints, Ints], Ints]:
-    width = int(second.max()) + 1
-    keys, which = np.unique(first * width + second, return_inverse=True)
-    return np.divmod(keys, width), which
+    firsts, which = distinct_pairs(first, second)
+    return (first[firsts], second[firsts]), which

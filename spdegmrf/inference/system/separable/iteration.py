@@ -89,7 +89,7 @@ def conjugate_gradients(
     """
     first = z = M_inverse(b)
     energy, ones = dots(b, z), np.ones(b.shape[1])
-    x, direction, energies, lengths = np.zeros(b.shape), z.copy(), [energy], []
+    x, direction, energies, lengths = np.zeros(b.shape), z.copy(), [energy], list[Floats]()
     gained, last = np.zeros(len(ones)), ones
     while (active := energy > np.maximum(enough(energies[0], gained), 0.0)).any():
         if len(lengths) == _MOST_STEPS:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import null_space
 
 from spdegmrf._types import Floats, Ints
+from spdegmrf.inference.system import kernels
 from spdegmrf.inference.system.rows import distinct_rows, index_array
 from spdegmrf.linalg.jit import kernel
 from spdegmrf.model.latent import LatentModel
@@ -95,9 +96,10 @@ def _beside(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(sp.hstack([left, right], format="csr")) if right.shape[1] else left
 
 
-def _pair_count(first: Ints, second: Ints) -> tuple[int, Ints]:
-    keys, which = np.unique(first * (second.max() + 1) + second, return_inverse=True)
-    return len(keys), which
+def distinct_pairs(first: Ints, second: Ints) -> tuple[Ints, Ints]:
+    """Where each pair of numbers first occurs, and each one's place among those."""
+    keys = first * (int(second.max()) + 1) + second
+    return kernels.distinct_rows(np.arange(len(keys) + 1), keys, np.zeros(len(keys), np.uint64))
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,7 @@ class Panel:
                 members
             ) <= most_timely:
                 timely += members
-            elif (pairs := _pair_count(site, loading))[0] <= most_sites:
+            elif len((pairs := distinct_pairs(site, loading))[0]) <= most_sites:
                 steady += members
                 site = pairs[1]
             else:

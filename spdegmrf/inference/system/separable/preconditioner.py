@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from spdegmrf._types import Floats
 from spdegmrf.inference.system.prior import FactoredPrior
-from spdegmrf.inference.system.separable.copies import CopiesFactor
+from spdegmrf.inference.system.separable.copies import CopiesFactor, add_low_rank
 from spdegmrf.inference.system.separable.covariance import PanelRows, SeparableCovariance
 from spdegmrf.inference.system.separable.modes import Modes, product_weights
 from spdegmrf.inference.system.separable.sites import SpatialSystems
@@ -177,7 +177,8 @@ class Preconditioner:
         x[panel.steady], x[panel.general] = in_joint[cut:], 0.0
         flat = in_modes.reshape(count, -1)
         if cut:
-            flat += modes.layers @ in_joint[:cut].reshape(-1, flat.shape[1])
+            layers = in_joint[:cut].reshape(1, -1, flat.shape[1])
+            add_low_rank(np.ascontiguousarray(modes.layers)[None], layers, flat[None])
         np.matmul(modes.basis, flat, out=x[panel.nodes].reshape(count, -1))
         return x
 

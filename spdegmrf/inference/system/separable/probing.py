@@ -22,7 +22,7 @@ from spdegmrf.linalg.jit import kernel
 #: The probes in a round, and the fewest of them for the cells of either sign.
 ROUND, _FEWEST = 16, 3
 #: The squared relative error of a probe's solve.
-_SOLVE_ERROR = 1e-4
+_SOLVE_ERROR = 1e-3
 #: Panels with more cells than this are not probed.
 MOST_CELLS = 2e7
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats
-from spdegmrf.inference.system.contract import System
+from spdegmrf.inference.system.contract import System, Within
 from spdegmrf.inference.system.offers import Offer
 from spdegmrf.inference.system.rows import Covariance
 from spdegmrf.inference.system.separable.probing import (
@@ -161,5 +161,5 @@ def _spot_check(workspace: ProbedWorkspace, before: Floats, after: Floats) -> fl
     most = np.argpartition(-changes, min(_SPOT_CHECKS, len(changes) - 1))[:_SPOT_CHECKS]
     chosen = np.append(most, np.random.default_rng(0).integers(len(changes), size=_SPOT_CHECKS))
     columns = rows.matrix(rows.entries)[chosen].toarray().T / np.sqrt(after[chosen])
-    exact = (columns * workspace.solve(columns, 0.01)).sum(axis=0)
+    exact = (columns * workspace.solve(columns, Within(sds=0.02))).sum(axis=0)
     return float(np.abs(np.sqrt(exact) - 1).max())

@@ -1,35 +1,39 @@
 """The separable solver, behind the contract."""
 
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import Chebyshev
 
 from spdegmrf._types import Floats, Ints
-from spdegmrf.inference.system.contract import Cost, System, Workspace
+from spdegmrf.inference.system.contract import FINE, Cost, System, Within, Workspace
 from spdegmrf.inference.system.likelihood import Likelihood
 from spdegmrf.inference.system.offers import Offer
 from spdegmrf.inference.system.prior import FactoredPrior
 from spdegmrf.inference.system.rows import Covariance
 from spdegmrf.inference.system.separable import iteration
 from spdegmrf.inference.system.separable.covariance import PanelRows, SeparableCovariance
-from spdegmrf.inference.system.separable.panel import Panel
+from spdegmrf.inference.system.separable.panel import Panel, distinct_pairs
 from spdegmrf.inference.system.separable.preconditioner import Layout, Preconditioner
 from spdegmrf.inference.system.separable.sites import SitePattern, SpatialSystems
 from spdegmrf.inference.system.separable.time_effects import inverse_root
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 from spdegmrf.linalg.jit import kernel
+from spdegmrf.linalg.machine import LANES
 from spdegmrf.model.latent import LatentModel
 
-#: Squared relative errors: of a solve with no stated error, and the least that is ever sought.
-_FINE, _FINEST = 1e-9, 1e-20
+#: The least squared relative error that is ever sought.
+_FINEST = 1e-20
 #: The share by which a general node's precision may be too large, its response being unfinished.
 _GENERAL_ERROR = 1e-4
 #: The squared relative error to which a solve is taken, to find the ends of M⁻¹H's spectrum; and
 #: how much further from 1 those ends are then taken to be, in logs.
-_FOR_SPECTRUM, _MARGIN = 1e-9, 1.1
+_FOR_SPECTRUM, _MARGIN = 1e-6, 1.1
+#: It takes this many steps at least, so that an end that its start hardly touches still shows.
+_LANCZOS_STEPS = 8
 #: A row begins to be telling, and is wholly so, when it gives these shares of its own precision.
 _TELLING = (0.3, 0.7)
 #: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
@@ -39,8 +43,8 @@ _FACTORISING_AN_ENTRY, _ITERATING_AN_ENTRY = 70.0, 30.0
 _AN_EVALUATION = 1.0
 #: The steps of a usual solve.
 _STEPS = 5
-#: The most values in each array of one solve.
-_BATCH_ENTRIES = 3_000_000
+#: Columns are taken so many values at a time, to stay in the cache; but a vector's worth at least.
+_BATCH_ENTRIES = 600_000
 
 
 # out += AᵀWAX.
@@ -67,6 +71,17 @@ def _add_gram_times(
             scale, node = entries[a], np.uint64(indices[a])
             for c in range(len(work)):
                 out[node, c] += scale * work[c]
+
+
+def _in_batches(function: iteration.Operator, B: Floats, size: int) -> Floats:
+    """Its columns of this size for those of B, of which it is given copies."""
+    step = max(1, _BATCH_ENTRIES // (LANES * size)) * LANES
+    if B.shape[1] <= step:
+        return function(np.array(B, float, order="C"))
+    out = np.empty((size, B.shape[1]))
+    for low in range(0, B.shape[1], step):
+        out[:, low : low + step] = function(np.array(B[:, low : low + step], float, order="C"))
+    return out
 
 
 class SeparableSystem(System):
@@ -108,7 +123,7 @@ class SeparableSystem(System):
     def cells(self) -> Ints:
         """For each row, a number that it shares with those at the same site and time."""
         parted = self.layout.parted
-        return np.unique(parted.site * parted.shape[0] + parted.time, return_inverse=True)[1]
+        return distinct_pairs(parted.site, parted.time)[1]
 
     @cached_property
     def cost(self) -> Cost:
@@ -121,7 +136,7 @@ class SeparableSystem(System):
         # A third of an evaluation's solves count here, as a selected inverse costs two factors.
         factor += _FACTORISING_AN_ENTRY * entries + (len(panel.general) / 2 + 2) * _STEPS * step / 3
         covariance = 8.0 * (25 * len(pattern.keys) + 3 * times**2 + (1 + len(panel.general)) * n)
-        memory = 2.0 * times * one.memory + 8.0 * 8 * max(n, _BATCH_ENTRIES) + covariance
+        memory = 2.0 * times * one.memory + 8.0 * 10 * LANES * n + covariance
         return Cost(factor, _STEPS * step, memory, covariance, one.parallel)
 
     def new_workspace(self) -> "SeparableWorkspace":
@@ -227,24 +242,24 @@ class SeparableWorkspace:
             x += self._general @ (self._general.T @ b)
         return x
 
-    def solve(self, b: Floats, error: float | None = None, near: Floats | None = None) -> Floats:
-        B = np.array(b.reshape(len(b), -1), float, order="C")
+    def solve(self, b: Floats, within: Within = FINE) -> Floats:
+        B, start = b.reshape(len(b), -1), within.start
         self.system.count("solves", B.shape[1])
-        if near is not None:
-            B -= self.times(np.ascontiguousarray(near).reshape(B.shape))
+        if start is not None:
+            B = B - self.times(np.ascontiguousarray(start).reshape(B.shape))
 
-        def enough(first: Floats, gained: Floats) -> Floats:
-            return _FINE * first if error is None else np.maximum(error**2, _FINEST * first)
+        def solved(part: Floats) -> Floats:
+            if within.share >= 1:
+                return self._precondition(part)
+            return iteration.conjugate_gradients(
+                self.times,
+                self._precondition,
+                part,
+                lambda first, _: np.maximum(within.sds**2, within.share**2 * first),
+            ).x
 
-        step = max(8, _BATCH_ENTRIES // len(B) // 8 * 8)
-        for low in range(0, B.shape[1], step):
-            part = np.ascontiguousarray(B[:, low : low + step])
-            B[:, low : low + step] = (
-                self._precondition(part)
-                if error == np.inf
-                else iteration.conjugate_gradients(self.times, self._precondition, part, enough).x
-            )
-        return B.reshape(b.shape) if near is None else near + B.reshape(b.shape)
+        x = _in_batches(solved, B, len(B)).reshape(b.shape)
+        return x if start is None else x + start
 
     def covariance(self) -> Covariance:
         return self.separable_covariance()
@@ -290,21 +305,28 @@ class SeparableWorkspace:
         M, rng = self.preconditioner, np.random.default_rng(0)
         x = M.colour(rng.standard_normal((M.noise_size, 1)))
         start = self.times(M.solve(self.times(x)) - x)
-        floor = 1e-16 * iteration.dots(x, self.times(x))
-        found = iteration.conjugate_gradients(
-            self.times, M.solve, start, lambda first, _: np.maximum(_FOR_SPECTRUM * first, floor)
-        )
+        floor = 1e-22 * iteration.dots(x, self.times(x))
+        steps = count()
+
+        def enough(first: Floats, gained: Floats) -> Floats:
+            return np.maximum(_FOR_SPECTRUM * first * (next(steps) >= _LANCZOS_STEPS), floor)
+
+        found = iteration.conjugate_gradients(self.times, M.solve, start, enough)
         return found.spectrum(0)[0]
 
     def colour(self, z: Floats) -> Floats:
         """A draw with covariance M⁻¹, multiplied by (M⁻¹H)^−½."""
-        M, Z = self.preconditioner, np.ascontiguousarray(z.reshape(len(z), -1))
+        M, Z = self.preconditioner, z.reshape(len(z), -1)
         self.system.count("solves", Z.shape[1])
         if self._polynomial is None:
             ends = self._spectrum()[[0, -1]] ** _MARGIN
             self._polynomial = iteration.inverse_root_polynomial(*ends)
-        x = M.colour(Z[: M.noise_size])
-        x = iteration.applied(self._polynomial, lambda x: M.solve(self.times(x)), x)
-        if self._general.size:
-            x += self._general @ Z[M.noise_size :]
+        polynomial = self._polynomial
+
+        def coloured(noise: Floats) -> Floats:
+            x = M.colour(noise[: M.noise_size])
+            x = iteration.applied(polynomial, lambda x: M.solve(self.times(x)), x)
+            return x + self._general @ noise[M.noise_size :] if self._general.size else x
+
+        x = _in_batches(coloured, Z, self.system.model.size)
         return x if z.ndim == 2 else x[:, 0]

@@ -12,6 +12,7 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.gmrf.kriging import undetermined
+from spdegmrf.inference.system.separable.copies import add_low_rank
 
 #: A part of the response is dropped if it is smaller than this, in posterior sds.
 _NEGLIGIBLE = 1e-3
@@ -94,6 +95,6 @@ class TimeEffects:
         if z.shape[1] == 1:
             modes[:, :, 0] += weights[:, :, 0] @ self.shapes.T
         else:
-            modes += self.shapes @ weights
+            add_low_rank(self.shapes[None], np.ascontiguousarray(weights), modes)
         joint += self.joint @ (self.joint_pulls @ z)
         return self.own @ z
