@@ -57,10 +57,15 @@ def both():
     fits = []
     for solver in SOLVERS:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("spdegmrf.geostat.fitting.choose_system", solver)
+            patch.setattr("spdegmrf.geostat.fitting.choose_system", only(solver))
             fits.append(quietly("y ~ z + rw1(t, sigma=0.1)", table, family="poisson", terms=terms))
     assert [type(fit.state.posterior.system) for fit in fits] == SOLVERS
     return fits
+
+
+def only(solver):
+    """A stand-in for the choice of solver."""
+    return lambda model, also, backend="native", exact=False: solver(model, also, backend)
 
 
 def assert_alike(found, expected, means=0.02, sds=0.01):
@@ -99,5 +104,5 @@ def test_a_saved_fit_opens_under_either_solver(both, tmp_path, monkeypatch):
     expected = both[0].predict(new_places(), scale="link")
     path = both[0].save(tmp_path / "fit")
     for solver in SOLVERS:
-        monkeypatch.setattr("spdegmrf.io.saving.reading.choose_system", solver)
+        monkeypatch.setattr("spdegmrf.io.saving.reading.choose_system", only(solver))
         assert_alike(sg.load(path).predict(new_places(), scale="link"), expected, 1e-6, 0.005)

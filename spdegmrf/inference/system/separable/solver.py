@@ -32,8 +32,8 @@ _GENERAL_ERROR = 1e-4
 #: The squared relative error to which a solve is taken, to find the ends of M⁻¹H's spectrum; and
 #: how much further from 1 those ends are then taken to be, in logs.
 _FOR_SPECTRUM, _MARGIN = 1e-6, 1.1
-#: It takes this many steps at least, so that an end that its start hardly touches still shows.
-_LANCZOS_STEPS = 8
+#: It takes this many steps at least, from this many starts, lest one hardly touch an end.
+_LANCZOS_STEPS, _LANCZOS_STARTS = 5, 2
 #: A row begins to be telling, and is wholly so, when it gives these shares of its own precision.
 _TELLING = (0.3, 0.7)
 #: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
@@ -301,9 +301,9 @@ class SeparableWorkspace:
         return self.preconditioner.noise_size + self.system.general_directions.shape[1]
 
     def _spectrum(self) -> Floats:
-        """Ritz values of M⁻¹H on the core, from a start that H − M has filtered."""
+        """Ritz values of M⁻¹H on the core, from starts that H − M has filtered."""
         M, rng = self.preconditioner, np.random.default_rng(0)
-        x = M.colour(rng.standard_normal((M.noise_size, 1)))
+        x = M.colour(rng.standard_normal((M.noise_size, _LANCZOS_STARTS)))
         start = self.times(M.solve(self.times(x)) - x)
         floor = 1e-22 * iteration.dots(x, self.times(x))
         steps = count()
@@ -312,7 +312,7 @@ class SeparableWorkspace:
             return np.maximum(_FOR_SPECTRUM * first * (next(steps) >= _LANCZOS_STEPS), floor)
 
         found = iteration.conjugate_gradients(self.times, M.solve, start, enough)
-        return found.spectrum(0)[0]
+        return np.sort(np.concatenate([found.spectrum(k)[0] for k in range(_LANCZOS_STARTS)]))
 
     def colour(self, z: Floats) -> Floats:
         """A draw with covariance M⁻¹, multiplied by (M⁻¹H)^−½."""
