@@ -18,14 +18,17 @@ import pandas as pd
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, softmax
+from scipy.special import logsumexp, ndtr, softmax
+from scipy.stats import multivariate_t
 
 import spdegmrf as sg
 from spdegmrf import linalg
+from spdegmrf.inference.hyper.mixture_proposal import MixtureProposal
 
 #: The sds of the steady field and of the changing one. The noise has 0.5.
 SIGMAS = [(1.0, 0.0), (0.0, 1.0), (1.0, 0.3), (0.3, 1.0), (0.0, 0.0)]
 ROWS, YEARS, LEVELS = 160, 4, [0.025, 0.5, 0.975]
+FREEDOM = 5
 AXIS = np.linspace(-10, 110, 7)
 VERTICES = np.array(np.meshgrid(AXIS, AXIS)).reshape(2, -1).T
 MESH = sg.Mesh(VERTICES, Delaunay(VERTICES).simplices)
@@ -88,29 +91,28 @@ class Dense:
         return self.z - share @ self.centred, np.sqrt(noise * (1 - share.diagonal()))
 
     def sample(self, draws, rng):
-        """Weighted θ. Each stage proposes from heavy-tailed kernels on draws from the one before,
-        whose likelihood was tempered so that it covers too much."""
-        model, m, freedom = self.model, 6, 5
-        centres, spread = model.initial()[None], np.diag([2.0] * (m - 1) + [0.3])
-        for count, power in [(3000, 0.15), (3000, 0.35), (5000, 0.6), (draws, 1.0)]:
-            theta = centres[np.arange(count) % len(centres)]
-            widths = np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
-            theta = theta + widths * rng.normal(size=(count, m)) @ spread.T
-            white, logs = np.linalg.inv(spread).T, np.zeros(count)
-            for rows in np.array_split(np.arange(count), 50):
-                squared = cdist(theta[rows] @ white, centres @ white, "sqeuclidean")
-                logs[rows] = -np.log(((1 + squared / freedom) ** (-(freedom + m) / 2)).sum(axis=1))
+        """Weighted θ. Each stage proposes from Student's t on the clusters of the one before, whose
+        likelihood was tempered and whose tails were weighted up, so that it covers too much."""
+        model, m = self.model, 6
+        parts = [multivariate_t(model.initial(), np.diag([4.0] * (m - 1) + [0.1]), df=FREEDOM)]
+        for count, power in [(3000, 0.1), (3000, 0.3), (6000, 0.6), (6000, 0.8), (draws, 1.0)]:
+            theta = np.vstack([part.rvs(count // len(parts), rng) for part in parts])
+            logs = -logsumexp([part.logpdf(theta) for part in parts], axis=0)
             with np.errstate(all="ignore"):
                 logs += sum(h.log_prior(t) for h, t in zip(model.free_hypers, theta.T, strict=True))
                 logs += power * np.array([self.log_likelihood(v) for v in model.values(theta)])
             weights = softmax(np.nan_to_num(logs, nan=-np.inf))
-            centres = theta[rng.choice(count, 1000, p=weights)]
-            spread = 0.4 * np.linalg.cholesky(np.cov(centres.T))
+            squares = (theta - weights @ theta) ** 2
+            chances = weights * np.sqrt(1 + (squares / (weights @ squares)).max(axis=1))
+            chances = np.minimum(chances, np.sort(chances)[-100])
+            clusters = MixtureProposal.fitted(theta, chances)
+            pairs = zip(clusters.means, clusters.choleskys, strict=True)
+            parts = [multivariate_t(mean, L @ L.T, df=FREEDOM) for mean, L in pairs]
         return theta, weights
 
 
 def hyper_summary(model, theta, weights):
-    values = model.values(theta)
+    values, weights = model.values(theta), weights / weights.sum()
     values[:, [0, 2]] = theta[:, [0, 2]]
     mean = weights @ values
     quantiles = np.quantile(values, LEVELS, axis=0, weights=weights, method="inverted_cdf")
@@ -139,7 +141,9 @@ def check(seed, data, fitted, draws, folder):
         dense = Dense(data, model)
         theta, weights = dense.sample(draws, np.random.default_rng(seed))
         hyper, eta = hyper_summary(model, theta, weights), eta_summary(dense, theta, weights)
-        np.savez(path, hyper=hyper, eta=eta, size=1 / (weights @ weights))
+        tenths = [hyper_summary(model, theta[k::10], weights[k::10]) for k in range(10)]
+        noise = np.std(tenths, axis=0, ddof=1) / np.sqrt(10)
+        np.savez(path, hyper=hyper, noise=noise, eta=eta, size=1 / (weights @ weights))
     truth = np.load(path)
     eta = fitted.predict(scale="link")[["mean", "sd", "q0.025", "q0.5", "q0.975"]].to_numpy().T
     hyper = cells(hyper_summary(model, ours.theta, ours.weights), truth["hyper"])

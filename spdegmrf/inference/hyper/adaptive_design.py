@@ -1,199 +1,195 @@
 """Adding design points where the surrogate may be wrong in a way that matters.
 
-At a distance d from the nearest design point, the surrogate's error in log density is modelled as
-roughness × d²(1 + d): it matches value and slope there, so the error starts at second order. An
-error e at a sample point of weight w misplaces a mass w(eᵉ − 1), and that times the point's
-influence on the reported means and sds is its *risk*, in posterior sds. Each round adds points
-until the risk left is within the tolerance, and the errors at them give the next round's roughness.
+An error e(θ) in the log density moves a summary by ∫ ψ e dp(θ | y), where ψ is the summary's
+influence function. The surrogate knows the covariance of e, so each summary has a standard error,
+as in Bayesian quadrature (O'Hagan 1991). Each round adds the points that reduce those most. They
+test the surrogate before it is fitted to them, and its errors are scaled up if it was too sure.
 """
 
-import numpy as np
+from dataclasses import dataclass
+from typing import Self
 
-from spdegmrf._types import Floats, Ints
-from spdegmrf.inference.hyper.design import Design, DesignPoints
+import numpy as np
+from scipy.special import expit
+
+from spdegmrf._types import Floats
+from spdegmrf.inference.hyper.design import Design
 from spdegmrf.inference.hyper.importance import SurrogateSample
+from spdegmrf.inference.hyper.mixture_proposal import MixtureProposal, systematic
+from spdegmrf.inference.hyper.surrogate import OVERSHOOT, Surrogate
+from spdegmrf.inference.marginals.empirical import Sampled
 from spdegmrf.model.latent import LatentModel
 
-#: The risk that may remain, in sds: the error in a mean that the reference tests allow.
-TOLERANCE = 0.03
-#: A round that moves no mean or sd by more than this many sds shows that the gaps are harmless.
-_SETTLED = 0.02
-#: Bounds on the work. The surrogate is a dense solve in its values and derivatives, about a second
-#: for this many.
-_MAX_ROUNDS, _MOST_EQUATIONS = 25, 3500
-#: A risk that is still this large, after so many rounds and points, will not yield to a spline.
-_LOSING, _TRIAL_ROUNDS, _TRIAL_POINTS = 0.5, 2, 100
-#: Below this roughness the first design found a Gaussian, and the tails are taken on trust.
-_GAUSSIAN_ROUGHNESS = 0.01
-#: The weight of the last round's errors in the roughness; the rest damps the noise of a few points.
-_LATEST = 0.7
-#: The error model's cubic term stops growing at this distance, and the error at this size. Without
-#: these, far points with no mass would hold all the risk.
-_FARTHEST, _LARGEST_ERROR = 2.0, 3.0
-#: Errors below this log density, where 10⁻⁶ of the mass lies, do not count towards the roughness.
-_IRRELEVANT = -14.0
-#: A point's influence stops growing at 20 sds, or a variance that does not exist would be chased.
-_MOST_SQUARED_SCORE = 400.0
-#: A new point is placed beyond this share of its cell's risk, to split the cell about evenly.
-_REACH = 0.7
-#: Tails are followed down to this log density, beyond which a Gaussian has 0.003% of its mass; a
-#: design point shows where a tail ends if it is above the second.
-_TAIL_END, _TAIL_SEEN = -8.0, -11.0
-#: A hidden ridge is suspected where a design point's own expansion is this far above the surrogate,
-#: at more than this squared distance, inside which the two agree by construction.
-_RIDGE_EXCESS, _RIDGE_DISTANCE = 1.5, 0.5
-#: Even a ridge is assumed to fall by this much for each sd, as the tail of a PC prior's log σ does.
-_RIDGE_SLOPE = 0.7
-#: Values are clipped here so that their squares are finite.
-_HUGE = 1e100
+#: The standard error that may remain in a mean or an sd, in sds.
+TOLERANCE = 0.02
+#: A 95% limit may have this many times as much.
+_LIMITS = 2.5
+#: A lesser mode's tolerance grows as the root of its share falls, down to this share.
+_LEAST_SHARE = 0.01
+#: Bounds on the work. The surrogate is a dense solve in its values and derivatives.
+_MAX_ROUNDS, _MOST_POINTS, _MOST_EQUATIONS = 25, 70, 3500
+#: The search is given up if so many rounds in a row each move one hyperparameter by so many sds.
+_ADRIFT_ROUNDS, _ADRIFT = 6, 0.5
+#: A round adds at most this share of the points that there are.
+_GROWTH = 0.3
+#: This share of the last round's change counts as still to come, whatever the surrogate says.
+_STILL_TO_MOVE = 0.25
+#: A greater standard error than this says only that the summary is unknown.
+_LARGEST_ERROR = 2.0
+#: A round's importance sample has this × 2ᵐ points, up to the largest. It is drawn afresh after a
+#: change of more than so many sds.
+_SAMPLE, _LARGEST_SAMPLE, _STALE = 256, 16384, 0.1
+#: The final one is 2 to 8 times as large, and as near as may be to the first of these. A posterior
+#: that needs a mixture has long tails, and the second.
+_FINAL_SAMPLE, _MIXED_SAMPLE = 16384, 65536
+#: The steps by which the surrogate learns, at first and in each round.
+_FIRST_STEPS, _STEPS = 5, 3
+#: A step needs new points that are one in so many. With many equations, one step is all they need.
+_LESSON, _MANY_EQUATIONS = 12, 800
+#: The errors are summed over this many points for each hyperparameter, up to the most.
+_CANDIDATES, _MOST_CANDIDATES = 80, 800
+#: Reported values are judged with this much of each tail drawn in: a range may have no variance.
+_WINSORISED = 0.001
+#: Where the log density is unsure, the mass at stake is that at this many sds above it.
+_OPTIMISM = 1.25
+DEBUG = False
 
 
-def adapt(design: Design, count: int, tolerance: float) -> tuple[DesignPoints, float]:
-    """Add points until the risk is within the tolerance. Returns them, and the risk that is left.
+def adapt(design: Design, tolerance: float, others: float) -> tuple[SurrogateSample, Floats]:
+    """Add points until θ's summaries are within the tolerance.
 
-    `count` is the size of each round's importance sample.
+    Returns the final sample, and each hyperparameter's error in sds. `others` is the log mass of
+    the other modes so far: a mode with a small share needs less care.
     """
-    first = design.standardised()
-    roughness, before = _departure_from_gaussian(first), None
-    design.coordinates = SurrogateSample.of(first, count // 2).coordinates()
-    for rounds in range(_MAX_ROUNDS + 1):
-        current = SurrogateSample.of(design.standardised(), count)
-        moments, influence = _moments(current, design.evaluator.model)
-        moved = np.inf if before is None else np.abs((before - moments) / moments[1]).max()
-        settled = moved <= _SETTLED
-        ends = _tail_ends(current) if rounds or roughness > _GAUSSIAN_ROUGHNESS else []
-        chosen, risk = _riskiest(current, influence, 0.0 if settled else roughness, ends, tolerance)
-        equations = len(design.points) * (design.dimension + 1)
-        losing = risk > _LOSING and rounds >= _TRIAL_ROUNDS and len(design.points) > _TRIAL_POINTS
-        if not chosen or losing or rounds == _MAX_ROUNDS or equations > _MOST_EQUATIONS:
-            break
-        found = design.add(current.z[chosen])
-        values = np.array([-np.inf if point is None else point.value for point in found])
-        roughness += _LATEST * (_tested_roughness(current, chosen, values) - roughness)
-        design.coordinates, before = current.coordinates(), moments
-    return current.design, max(risk, float(moved)) if settled else risk
-
-
-def _departure_from_gaussian(design: DesignPoints) -> float:
-    """The roughness of the Gaussian about the first point, judged by the first design's shell."""
-    z = design.z - design.z[0]
-    squared = (z * z).sum(axis=1)
-    errors = design.log_density[0] + z @ design.gradients[0] - 0.5 * squared - design.log_density
-    shell = (squared > 1) & (squared < 2 * (z.shape[1] + 2))
-    return _roughness(errors[shell], squared[shell]) if shell.any() else 1.0
-
-
-def _error_growth(squared: Floats) -> Floats:
-    return squared * (1 + np.minimum(np.sqrt(squared), _FARTHEST))
-
-
-def _roughness(errors: Floats, squared: Floats) -> float:
-    growth = np.maximum(_error_growth(squared), np.finfo(float).eps)
-    return float(np.sqrt(np.mean((errors / growth) ** 2)))
-
-
-def _tested_roughness(current: SurrogateSample, chosen: list[int], values: Floats) -> float:
-    """The surrogate's roughness, judged at points that it had not seen."""
-    z, design = current.z[chosen], current.design
-    actual = design.coordinates.density(z, values, np.zeros_like(z))[0] - design.top
-    errors = np.maximum(actual, _IRRELEVANT) - np.maximum(current.log_density[chosen], _IRRELEVANT)
-    return _roughness(errors, current.squared_distance[chosen])
-
-
-def _moments(current: SurrogateSample, model: LatentModel) -> tuple[Floats, Floats]:
-    """The means and, below them, sds of θ and of the reported values; and each point's influence.
-
-    A unit of mass at a score s moves a mean by s sds and an sd by (s² − 1)/2. (1 + s²)/3 is of the
-    size of the larger.
-    """
-    theta, weights = current.sample.theta, current.sample.weights
-    reported = np.clip(model.values(theta).T[model.free], -_HUGE, _HUGE)
-    both = np.vstack([theta.T, reported])
-    means = both @ weights
-    squares = (both - means[:, None]) ** 2
-    variances = squares @ weights + np.finfo(float).tiny
-    scores = np.minimum((squares / variances[:, None]).max(axis=0), _MOST_SQUARED_SCORE)
-    return np.array([means, np.sqrt(variances)]), (1 + scores) / 3
-
-
-def _tail_ends(current: SurrogateSample) -> list[int]:
-    """For each hyperparameter and each way, the sample's far end, if no design point is near it.
-
-    A likelihood levels off as a variance falls to zero or a range grows. That leaves a shoulder
-    which nothing about the mode foretells, so every tail is followed until it has died away.
-    """
-    design, coordinates = current.design, current.design.coordinates
-    alive = np.flatnonzero(current.log_density >= min(_TAIL_END, current.log_density.max()))
-    u = coordinates.u(current.z).T.take(alive, axis=1)
-    seen = coordinates.u(np.vstack([design.z[design.log_density > _TAIL_SEEN], design.failures]))
-    ends = alive[np.concatenate([u.argmax(axis=1), u.argmin(axis=1)])]
-    beyond = np.concatenate([u.max(axis=1) - seen.max(axis=0), seen.min(axis=0) - u.min(axis=1)])
-    sds = np.tile(np.linalg.norm(coordinates.cholesky, axis=1), 2)
-    unexplored = (beyond > sds) & (current.squared_distance[ends] > 1)
-    return list(dict.fromkeys(ends[unexplored].tolist()))
-
-
-def _ridge_mass(current: SurrogateSample) -> Floats:
-    """The weight that each point lacks if, outwards, its design point's gradient tells the truth.
-
-    A curved ridge slips between the design points, and the surrogate closes it off. The points on
-    its flanks still slope up towards it.
-    """
-    design, nearest, squared = current.design, current.nearest, current.squared_distance
-    radii = np.linalg.norm(current.z, axis=1)
-    slopes, nodes = (M.T.take(nearest, axis=1) for M in (design.gradients, design.z))
-    rise = (slopes * (current.z.T - nodes)).sum(axis=0)
-    expansion = np.minimum(design.log_density[nearest] + rise - squared / 2, -_RIDGE_SLOPE * radii)
-    outwards = (radii > np.linalg.norm(design.z, axis=1)[nearest]) & (squared > _RIDGE_DISTANCE)
-    higher = (expansion > current.log_density + _RIDGE_EXCESS) & (current.log_density > -np.inf)
-    suspected = outwards & higher & (rise > -squared)
-    return np.where(suspected, np.exp(expansion + current.log_volume), 0.0)
-
-
-def _riskiest(
-    current: SurrogateSample,
-    influence: Floats,
-    roughness: float,
-    required: list[int],
-    tolerance: float,
-) -> tuple[list[int], float]:
-    """Which of the sample's points to evaluate next, `required` first, and the risk as it stands.
-
-    A design point's cell is the part of the sample that is nearest to it. The risks in one cell add
-    up, and those of different cells add as independent errors do.
-    """
-    z, m = current.z, current.z.shape[1]
-    cell, squared = current.nearest.copy(), current.squared_distance.copy()
-    stakes = influence * current.sample.weights
-
-    def gap_risk(part: Ints | slice) -> Floats:
-        largest = np.minimum(_LARGEST_ERROR, 1 + squared[part])
-        error = np.minimum(roughness * _error_growth(squared[part]), largest)
-        return stakes[part] * np.expm1(error)
-
-    risks = gap_risk(slice(None)) + influence * _ridge_mass(current)
-    standing = float(np.linalg.norm(np.bincount(cell, risks)))
-    most = 4 + m * max(m, 3)  # About one more central composite design a round.
-    chosen: list[int] = []
+    m, model = design.dimension, design.evaluator.model
+    count = min(_SAMPLE * 2**m, _LARGEST_SAMPLE)
+    surrogate = Surrogate.first(design.evaluator.objective, design.mode, design.points)
+    surrogate, standard = surrogate.learnt(_FIRST_STEPS), MixtureProposal.standard(m)
+    current = SurrogateSample.of(design, surrogate, design.coordinates, standard, count // 2)
+    current, final = current.adapted(design, count), False
+    doubt, moves = 1.0, [np.zeros(m)]
     while True:
-        by_cell = np.bincount(cell, risks)
-        if len(chosen) < len(required):
-            best = required[len(chosen)]
-        elif np.linalg.norm(by_cell) < tolerance or len(chosen) >= most:
-            return chosen, standing
-        else:
-            inside = np.flatnonzero(cell == by_cell.argmax())
-            best = _split(inside[np.argsort(squared[inside])], risks, current.log_volume)
-        distances = np.square(z - z[best]).sum(axis=1)
-        won = np.flatnonzero(distances < squared)
-        cell[won] = len(current.design.z) + len(chosen)
-        squared[won] = distances[won]
-        risks[won] = gap_risk(won)
-        chosen.append(best)
+        design.coordinates = current.coordinates
+        influences = _influences(model, current)
+        stakes = _Stakes.of(current, influences, doubt)
+        errors = np.maximum(np.minimum(stakes.errors, _LARGEST_ERROR), _STILL_TO_MOVE * moves[-1])
+        share = expit(current.sample.log_normaliser - others)
+        allowed = tolerance / np.sqrt(max(share, _LEAST_SHARE))
+        if DEBUG:
+            print(len(design.points), stakes.errors.round(3), f"moved {moves[-1].max():.3f} doubt {doubt:.2f} ess {current.size/len(current.z):.2f} n {len(current.z)} K{len(current.proposal.means)}", current.surrogate._parts[0].round(1))
+        if errors.max() < allowed or _hopeless(design, moves):
+            if final:
+                return current, errors
+            # A larger sample reaches further, and may find mass where the surrogate is unsure.
+            size = _MIXED_SAMPLE if current.mixed else int(np.clip(_FINAL_SAMPLE, 2 * count, 8 * count))
+            current, final = current.again(design, size), True
+            if current.efficient and not current.mixed:
+                return current, errors
+            continue
+        chosen = stakes.best(0.7 * allowed, m - 1, max(2 * m, int(_GROWTH * len(design.points))))
+        doubt = _tested(design, current, stakes, chosen)
+        before = current.weights
+        steps = min(_STEPS, _LESSON * len(chosen) // len(design.points))
+        if len(design.points) * (m + 1) > _MANY_EQUATIONS:
+            steps = min(steps, 1)
+        current = current.under(design, current.surrogate.through(design.points).learnt(steps))
+        moves.append(np.abs(influences @ (current.weights - before)).max(axis=0))
+        if moves[-1].max() > _STALE or not current.efficient:
+            current, final = current.adapted(design, count), False
 
 
-def _split(outwards: Ints, risks: Floats, log_volume: Floats) -> int:
-    """Of a cell's points in order of distance, the one well out at which the risk is densest."""
-    running = np.cumsum(risks[outwards])
-    far = outwards[np.searchsorted(running, _REACH * running[-1]) :]
-    return int(far[np.argmax(risks[far] * np.exp(-log_volume[far]))])
+def _hopeless(design: Design, moves: list[Floats]) -> bool:
+    """Whether the work has reached its bounds, or the summaries show no sign of settling."""
+    m, tried = design.dimension, len(design.points) + len(design.failures)
+    adrift = len(moves) > _ADRIFT_ROUNDS and np.min(moves[-_ADRIFT_ROUNDS:], axis=0).max() > _ADRIFT
+    spent = tried > _MOST_POINTS * m or tried * (m + 1) > _MOST_EQUATIONS
+    return bool(adrift or spent or len(moves) > _MAX_ROUNDS)
+
+
+def _influences(model: LatentModel, current: SurrogateSample) -> Floats:
+    """How far a unit of mass at each point moves each summary, in sds: (summaries, m, points).
+
+    The summaries are the mean, the sd and the 95% limits, of θ and of the reported value. At a
+    score s, a mean moves by s and an sd by (s² − 1)/2.
+    """
+    theta, weights = current.theta, current.weights
+    levels = [_WINSORISED, 0.01, 0.025, 0.04, 0.96, 0.975, 0.99, 1 - _WINSORISED]
+    quantiles = Sampled(theta, weights).quantiles(levels)
+    inside = np.clip(theta, quantiles[0], quantiles[-1])
+    reported = [model.values(t)[:, model.free] for t in (inside, quantiles)]
+    found, limits = [], []
+    for values, points in [(inside, quantiles), reported]:
+        centred = np.ascontiguousarray((values - weights @ values).T)
+        sds = np.sqrt(centred**2 @ weights + np.finfo(float).tiny)
+        scores = centred / sds[:, None]
+        found += [scores, (scores**2 - 1) / 2]
+        limits.append((points[[3, 6]] - points[[1, 4]]) / (0.03 * _LIMITS * sds))
+    outside = np.array([theta.T < quantiles[2, :, None], theta.T > quantiles[5, :, None]])
+    return np.concatenate([found, (outside - 0.025) * np.max(limits, axis=0)[..., None]])
+
+
+@dataclass(frozen=True)
+class _Stakes:
+    """Some of a sample's points, which stand for it all in summing the surrogate's errors.
+
+    Attributes:
+        among: their positions in the sample.
+        covariance: that of the surrogate's errors at them.
+        effects: what a unit of error at each does to each summary, as (summaries, m, points).
+    """
+
+    among: Floats
+    covariance: Floats
+    effects: Floats
+
+    @classmethod
+    def of(cls, current: SurrogateSample, influences: Floats, doubt: float) -> Self:
+        """Chances go as the root of the weight, to reach mass that the surrogate may lack."""
+        weights, m = current.weights, influences.shape[1]
+        chances = np.sqrt(weights * (1 + np.abs(influences).max(axis=(0, 1))))
+        count = min(_CANDIDATES * m, _MOST_CANDIDATES)
+        among, times = np.unique(systematic(chances, count), return_counts=True)
+        masses = weights[among] * times / chances[among]
+        masses /= masses.sum()
+        covariance = current.surrogate.covariance(current.theta[among])
+        shared = covariance @ masses
+        relative = np.sqrt(np.maximum(covariance.diagonal() - 2 * shared + masses @ shared, 1e-12))
+        room = OVERSHOOT - current.log_likelihood[among]
+        rise = np.minimum(_OPTIMISM * relative, np.maximum(room, 1.0))
+        effects = influences[..., among] * (masses * np.expm1(rise) / (_OPTIMISM * relative))
+        effects -= effects.sum(axis=2, keepdims=True) * masses
+        return cls(among, covariance, doubt * effects)
+
+    @property
+    def errors(self) -> Floats:
+        """For each hyperparameter, the largest standard error of its summaries."""
+        return np.sqrt(np.abs(((self.effects @ self.covariance) * self.effects).sum(axis=2))).max(axis=0)
+
+    def best(self, tolerance: float, least: int, most: int) -> list[int]:
+        """The points whose values, one after another, would reduce the largest errors most."""
+        effects = self.effects.reshape(-1, len(self.among))
+        shared, left = effects @ self.covariance, self.covariance.diagonal().copy()
+        variances, chosen = (shared * effects).sum(axis=1), []
+        columns = np.empty((most, len(left)))
+        while len(chosen) < most and (len(chosen) < max(least, 1) or variances.max() > tolerance**2):
+            spread = np.maximum(left, 0) + 1e-4
+            gains = variances @ shared**2 / spread
+            gains[chosen] = -1
+            k, done = int(gains.argmax()), columns[: len(chosen)]
+            column = (self.covariance[k] - done[:, k] @ done) / np.sqrt(spread[k])
+            explained = shared[:, k] / np.sqrt(spread[k])
+            shared, left = shared - np.outer(explained, column), left - column**2
+            variances, columns[len(chosen)] = variances - explained**2, column
+            chosen.append(k)
+        return chosen
+
+
+def _tested(design: Design, current: SurrogateSample, stakes: _Stakes, chosen: list[int]) -> float:
+    """Add these points, and give the multiple of its own sds by which the surrogate errs."""
+    at = stakes.among[chosen]
+    found = design.add_at(current.theta[at])
+    actual = np.array([np.nan if point is None else point.value for point in found])
+    wrong = actual - current.surrogate.level - current.log_closed[at] - current.log_likelihood[at]
+    variances = stakes.covariance.diagonal()[chosen]
+    squares = np.append((np.maximum(wrong, -3.0) ** 2 / (np.abs(variances) + 0.03**2))[np.isfinite(wrong)], [1.0, 1.0])
+    return max(1.0, float(np.sqrt(np.minimum(squares, 16.0).mean())))

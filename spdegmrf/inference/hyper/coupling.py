@@ -7,7 +7,7 @@ import numpy as np
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.integration import Integration
-from spdegmrf.inference.hyper.surrogate import squared_distances
+from spdegmrf.inference.hyper.kriging import squared_distances
 
 #: The importance sample is thinned to this many equally likely θ, finer than draws can resolve.
 _SIZE = 4096

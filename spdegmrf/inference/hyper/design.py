@@ -1,19 +1,15 @@
 """The points at which θ has been evaluated, and the first designs that lay them out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
-from typing import Self
 
 import numpy as np
 
 from spdegmrf._types import Floats
 from spdegmrf.inference.hyper.ccd import central_composite
+from spdegmrf.inference.hyper.kriging import squared_distances
 from spdegmrf.inference.hyper.mode import Mode
 from spdegmrf.inference.hyper.objective import Evaluator
 from spdegmrf.inference.hyper.standardise import Standardisation
-from spdegmrf.inference.hyper.surrogate import Surrogate, squared_distances
 from spdegmrf.inference.hyper.warm_start import WarmStarts
 from spdegmrf.inference.latent.conditional import Conditional
 
@@ -25,55 +21,16 @@ _GRID_DROP = 4.0
 _GRID_POINTS = 60
 
 
-@dataclass(frozen=True)
-class DesignPoints:
-    """The evaluated points, standardised.
-
-    Attributes:
-        coordinates: the map between θ and z.
-        z: the points.
-        log_density: the log density of z at each, less `top`.
-        gradients: its gradients.
-        top: the greatest log density.
-        failures: the z at which the approximation failed.
-    """
-
-    coordinates: Standardisation
-    z: Floats
-    log_density: Floats
-    gradients: Floats
-    top: float
-    failures: Floats
-
-    @classmethod
-    def of(
-        cls, coordinates: Standardisation, points: Sequence[Conditional], failures: Sequence[Floats]
-    ) -> Self:
-        z = coordinates.z([point.theta for point in points])
-        values, gradients = coordinates.density(
-            z, np.array([p.value for p in points]), np.array([p.gradient for p in points])
-        )
-        top = values.max()
-        return cls(coordinates, z, values - top, gradients, top, coordinates.z(failures))
-
-    @cached_property
-    def surrogate(self) -> Surrogate:
-        return Surrogate.through(self.z, self.log_density, self.gradients)
-
-
 class Design:
     """A growing set of points about one mode, and the coordinates in which to place more."""
 
     def __init__(self, evaluator: Evaluator, mode: Mode) -> None:
-        self.evaluator = evaluator
+        self.evaluator, self.mode = evaluator, mode
         self.dimension = len(mode.cholesky)
         self.coordinates = Standardisation.linear(mode.point.theta, mode.cholesky)
         self.points = [mode.point, *mode.neighbours]
         self.failures: list[Floats] = []
         self._starts = WarmStarts(mode)
-
-    def standardised(self) -> DesignPoints:
-        return DesignPoints.of(self.coordinates, self.points, self.failures)
 
     def add(self, z: Floats) -> list[Conditional | None]:
         """Each point starts from its nearest forerunner, so the order of work does not matter."""

@@ -1,27 +1,26 @@
 """p(θ | y) as many weighted points, by importance sampling from the surrogate."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from spdegmrf._types import Floats, Ints
-from spdegmrf.inference.hyper.design import DesignPoints
-from spdegmrf.inference.hyper.quasirandom import proposal
+from spdegmrf._types import Bools, Floats
+from spdegmrf.inference.hyper.design import Design
+from spdegmrf.inference.hyper.kriging import nearest_nodes
+from spdegmrf.inference.hyper.mixture_proposal import MixtureProposal
 from spdegmrf.inference.hyper.standardise import Standardisation
-from spdegmrf.inference.hyper.surrogate import squared_distances
+from spdegmrf.inference.hyper.surrogate import Surrogate
 
-#: A design point is a tail point, and gets a component of the proposal, if its squared radius is
-#: this far above m (outside the central composite design, which lies at m + 2)...
-_TAIL_RADIUS = 5.0
-#: ...and its log density has dropped by less than this share of a Gaussian's drop, and less than
-#: this in all, below which it carries no mass.
-_TAIL_SHARE, _TAIL_DROP = 0.8, 10.0
-#: A spline may overshoot between its nodes. It is held to this much above the highest design point,
-#: and above the nearest one with this much more for each sd: a Gaussian's slope 3 sds out.
-_OVERSHOOT, _STEEPEST = 2.0, 3.0
-#: With a smaller effective sample size, quantiles are too noisy to fit new coordinates to.
-_LEAST_EFFECTIVE_SIZE = 50
+#: Weights are flattened until they are worth this many points for each hyperparameter, as fewer
+#: are too noisy to fit a proposal to.
+_LEAST_EFFECTIVE_SIZE = 30
+#: Each flattening raises them to this power. After the most, they are as good as equal.
+_FLATTER, _MOST_FLATTENINGS = 0.7, 30
+#: A proposal is fitted again, at most so often, if its sample is worth less than this share of its
+#: size. If that does not help it becomes a mixture, which spends more of its points on the tails.
+_MOST_REFITS, _EFFICIENT, _EFFICIENT_MIXTURE = 2, 0.4, 0.15
 
 
 @dataclass(frozen=True)
@@ -37,11 +36,6 @@ class ImportanceSample:
         return self.weights @ self.theta
 
     @property
-    def suffices(self) -> bool:
-        """Whether enough of the points carry weight for coordinates to be fitted to them."""
-        return bool(1 / (self.weights @ self.weights) >= _LEAST_EFFECTIVE_SIZE)
-
-    @property
     def covariance(self) -> Floats:
         centred = self.theta - self.mean
         return (centred.T * self.weights) @ centred
@@ -49,68 +43,115 @@ class ImportanceSample:
 
 @dataclass(frozen=True)
 class SurrogateSample:
-    """An importance sample, with how each of its points lies among the design points.
+    """An importance sample of a surrogate.
 
     Attributes:
-        design: the design points.
-        sample: the weighted values of θ.
-        z: the same values, standardised.
-        log_density: the surrogate there, relative to the highest design point.
-        log_volume: what, added to `log_density`, gives the log weight.
-        nearest: the nearest design point.
-        squared_distance: the squared distance to it.
-        failed: the mass that lay nearest to a θ at which the approximation failed.
+        surrogate: what is sampled.
+        coordinates, proposal: those in which the points were drawn, and from what.
+        z, theta: the points.
+        log_proposal: the log density of θ with which they were drawn.
+        log_closed, log_likelihood: the two parts of the surrogate.
+        lost: whether the nearest θ that was tried is one at which the approximation failed.
     """
 
-    design: DesignPoints
-    sample: ImportanceSample
+    surrogate: Surrogate
+    coordinates: Standardisation
+    proposal: MixtureProposal
     z: Floats
-    log_density: Floats
-    log_volume: Floats
-    nearest: Ints
-    squared_distance: Floats
-    failed: float
+    theta: Floats
+    log_proposal: Floats
+    log_closed: Floats
+    log_likelihood: Floats
+    lost: Bools
 
     @classmethod
-    def of(cls, design: DesignPoints, count: int) -> Self:
+    def of(
+        cls,
+        design: Design,
+        surrogate: Surrogate,
+        coordinates: Standardisation,
+        proposal: MixtureProposal,
+        count: int,
+    ) -> Self:
         """About `count` quasi-random points."""
-        z, log_proposal = proposal(design.z.shape[1], count, _tail_points(design))
-        log_density, nearest, squared = _trusted_surrogate(design, z)
-        weights, failed = np.exp(log_density - log_proposal), 0.0
-        if len(design.failures):
-            lost = squared_distances(z, design.failures).min(axis=1) < squared
-            failed = weights[lost].sum() / weights.sum()
-            weights[lost], log_density[lost] = 0.0, -np.inf
-        log_normaliser = design.top + np.log(weights.mean())
-        sample = ImportanceSample(
-            design.coordinates.theta(z), weights / weights.sum(), log_normaliser
-        )
-        log_volume = -log_proposal - np.log(weights.sum())
-        return cls(design, sample, z, log_density, log_volume, nearest, squared, failed)
+        z, log_proposal = proposal.points(count)
+        theta, log_jacobian = coordinates.theta_and_volume(z)
+        lost = _lost(design, coordinates, z)
+        logs = log_proposal - log_jacobian, surrogate.closed(theta), surrogate.log_likelihood(theta)
+        return cls(surrogate, coordinates, proposal, z, theta, *logs, lost)
 
-    def coordinates(self) -> Standardisation:
-        """Coordinates that suit the sample; the old ones, moved, if its weights are too few."""
-        old, weights = self.design.coordinates, self.sample.weights
-        if not self.sample.suffices:
-            return replace(old, centre=old.u(weights @ self.z))
-        return Standardisation.fitted(self.sample.theta, weights)
+    def under(self, design: Design, surrogate: Surrogate) -> Self:
+        """The same points, weighted for another surrogate."""
+        log_likelihood = surrogate.log_likelihood(self.theta)
+        lost = _lost(design, self.coordinates, self.z)
+        return replace(self, surrogate=surrogate, log_likelihood=log_likelihood, lost=lost)
+
+    def again(self, design: Design, count: int, mixed: bool = False) -> Self:
+        """A new sample, from a proposal that is fitted to this one.
+
+        A mixture is made to favour the tails, which hold the limits and much of the variances.
+        """
+        m, weights = design.dimension, self.weights
+        for _ in range(_MOST_FLATTENINGS):
+            if weights @ weights * _LEAST_EFFECTIVE_SIZE * m <= 1:
+                break
+            weights = weights**_FLATTER / (weights**_FLATTER).sum()
+        coordinates = Standardisation.fitted(self.theta, weights)
+        proposal = MixtureProposal.standard(m)
+        if mixed or self.mixed:
+            squares = (self.theta - weights @ self.theta) ** 2
+            chances = weights * np.sqrt(1 + (squares / (weights @ squares)).max(axis=1))
+            proposal = MixtureProposal.fitted(coordinates.z(self.theta), chances)
+        return self.of(design, self.surrogate, coordinates, proposal, count)
+
+    def adapted(self, design: Design, count: int) -> Self:
+        """The same, as often as it takes to be efficient."""
+        found = self.again(design, count)
+        for refits in range(_MOST_REFITS):
+            if found.efficient:
+                break
+            found = found.again(design, count, mixed=refits > 0)
+        return found
+
+    @property
+    def mixed(self) -> bool:
+        """Whether one normal did not serve as the proposal."""
+        return len(self.proposal.means) > 1
+
+    @property
+    def efficient(self) -> bool:
+        least = _EFFICIENT_MIXTURE if self.mixed else _EFFICIENT
+        return self.size >= least * len(self.z)
+
+    @cached_property
+    def _log_weights(self) -> Floats:
+        return self.log_closed + self.log_likelihood - self.log_proposal
+
+    @cached_property
+    def sample(self) -> ImportanceSample:
+        logs = np.where(self.lost, -np.inf, self._log_weights)
+        weights = np.exp(logs - logs.max())
+        total = self.surrogate.level + logs.max() + np.log(weights.mean())
+        return ImportanceSample(self.theta, weights / weights.sum(), float(total))
+
+    @property
+    def weights(self) -> Floats:
+        return self.sample.weights
+
+    @property
+    def size(self) -> float:
+        """How many equally weighted points it is worth."""
+        return float(1 / (self.weights @ self.weights))
+
+    @property
+    def failed(self) -> float:
+        """The mass that lay nearest to a θ at which the approximation failed."""
+        weights = np.exp(self._log_weights - self._log_weights.max())
+        return float(weights[self.lost].sum() / weights.sum())
 
 
-def _tail_points(design: DesignPoints) -> Floats:
-    """The outer design points whose density is far more than a Gaussian would give them."""
-    squared_radii = (design.z * design.z).sum(axis=1)
-    outer = squared_radii > design.z.shape[1] + _TAIL_RADIUS
-    heavy = -design.log_density < np.minimum(_TAIL_SHARE * squared_radii / 2, _TAIL_DROP)
-    return design.z[outer & heavy]
-
-
-def _trusted_surrogate(design: DesignPoints, z: Floats) -> tuple[Floats, Ints, Floats]:
-    """The surrogate, with the nearest design point and the squared distance to it.
-
-    It is trusted only near the design: from √m + 1 sds away it is made to fall as a Gaussian does.
-    """
-    log_density, nearest, squared = design.surrogate(z)
-    distance = np.sqrt(squared)
-    ceiling = _OVERSHOOT + np.minimum(design.log_density[nearest] + _STEEPEST * distance, 0.0)
-    beyond = np.maximum(distance - 1 - np.sqrt(z.shape[1]), 0)
-    return np.minimum(log_density, ceiling) - beyond**2, nearest, squared
+def _lost(design: Design, coordinates: Standardisation, z: Floats) -> Bools:
+    if not design.failures:
+        return np.zeros(len(z), dtype=bool)
+    tried = [point.theta for point in design.points] + design.failures
+    return nearest_nodes(z, coordinates.z(tried)) >= len(design.points)

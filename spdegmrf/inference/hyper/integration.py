@@ -1,22 +1,20 @@
 """Integration over θ: from a mode to weighted points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logsumexp
 
-from spdegmrf._types import Floats, Ints
-from spdegmrf.inference.hyper import adaptive_design, sampled_design
+from spdegmrf._types import Floats
+from spdegmrf.inference.hyper import adaptive_design
 from spdegmrf.inference.hyper.design import Design
-from spdegmrf.inference.hyper.importance import ImportanceSample, SurrogateSample
+from spdegmrf.inference.hyper.importance import ImportanceSample
 from spdegmrf.inference.hyper.mixture_reduction import reduce_mixture
 from spdegmrf.inference.hyper.mode import Mode
 from spdegmrf.inference.hyper.objective import Evaluator
 from spdegmrf.inference.hyper.quasirandom import normal_points
-from spdegmrf.inference.hyper.standardise import Standardisation
-from spdegmrf.inference.hyper.surrogate import nearest_nodes
-from spdegmrf.inference.hyper.weights import matched_weights
+from spdegmrf.inference.hyper.weights import weigh
 from spdegmrf.inference.latent.conditional import Conditional
 
 #: An evaluation of fewer operations takes about a millisecond. With no more hyperparameters than
@@ -24,13 +22,8 @@ from spdegmrf.inference.latent.conditional import Conditional
 _CHEAP_WORK, _CHEAP_DIMENSION = 1e7, 3
 #: One of more operations takes seconds, and a lone hyperparameter gets three points, not a grid.
 _COSTLY_WORK = 1e9
-#: A round's importance sample has this × 2ᵐ points, up to the largest. The final one has 2 to 4
-#: times as many, so that its own error is well inside the tolerance.
-_SAMPLE, _LARGEST_SAMPLE = 512, 16384
-#: An adaptive design that leaves a greater risk than this, in sds, hands over to a sampled one.
-_MOST_RISK = 0.1
-#: The least first guess at a design point's weight, so that its logarithm is finite.
-_LEAST_WEIGHT = 1e-12
+#: The size of the sample from a Gaussian.
+_SAMPLE = 16384
 
 
 @dataclass(frozen=True)
@@ -67,7 +60,7 @@ def at_mode(mode: Mode) -> Integration:
     m = len(mode.cholesky)
     z = np.zeros((1, 0))
     if m:
-        half = normal_points(m, _LARGEST_SAMPLE // 2)
+        half = normal_points(m, _SAMPLE // 2)
         z = np.vstack([half, -half])
     weights = np.full(len(z), 1 / len(z))
     sample = ImportanceSample(mode.theta + z @ mode.cholesky.T, weights, mode.log_mass)
@@ -94,42 +87,20 @@ def integrate(
         design.add_ccd()
     cheap = system.work < _CHEAP_WORK and m <= _CHEAP_DIMENSION
     tolerance = adaptive_design.TOLERANCE / (2 if cheap else 1)
-    count = min(_SAMPLE * 2**m, _LARGEST_SAMPLE)
-    points, error = adaptive_design.adapt(design, count, tolerance)
-
-    final = SurrogateSample.of(points, int(np.clip(_LARGEST_SAMPLE, 2 * count, 4 * count)))
-    if error <= _MOST_RISK:
-        found = _weighted(design, strategy, final.sample, final.z, final.nearest)
-        return replace(found, failed=final.failed, error=error)
-
     beside = np.logaddexp.reduce([part.sample.log_normaliser for part in others], initial=-np.inf)
-    drawn, errors = sampled_design.explore(design, final.sample, beside)
-    sample = drawn.sample
-    if sample.suffices:
-        design.coordinates = Standardisation.fitted(sample.theta, sample.weights)
-    z = design.coordinates.z(sample.theta)
-    features = drawn.features(np.array([point.theta for point in design.points]))
-    nearest = nearest_nodes(z, design.standardised().z)
-    found = _weighted(design, strategy, sample, z, nearest, features)
-    worst = int(errors.argmax())
-    return replace(found, failed=drawn.failed, error=float(errors[worst]), unsettled=worst)
-
-
-def _weighted(
-    design: Design,
-    strategy: str,
-    sample: ImportanceSample,
-    z: Floats,
-    nearest: Ints,
-    features: Floats | None = None,
-) -> Integration:
-    """The points, weighted to stand for a sample that lies at z in the design's coordinates."""
-    nodes = design.standardised().z
-    cell_masses = np.bincount(nearest, sample.weights, len(nodes))
-    weights = matched_weights(nodes, cell_masses + _LEAST_WEIGHT, z, sample.weights, features)
-    kept, weights = reduce_mixture(design.evaluator.objective.system, design.points, nodes, weights)
-    evaluated = len(design.points) + len(design.failures)
-    return Integration(tuple(design.points[k] for k in kept), weights, sample, strategy, evaluated)
+    final, errors = adaptive_design.adapt(design, tolerance, beside)
+    weights, nodes = weigh(design, final.sample, final.surrogate.warp, adaptive_design.TOLERANCE)
+    kept, weights = reduce_mixture(system, design.points, nodes, weights)
+    return Integration(
+        points=tuple(design.points[k] for k in kept),
+        weights=weights,
+        sample=final.sample,
+        design=strategy,
+        evaluated=len(design.points) + len(design.failures),
+        failed=final.failed,
+        error=float(errors.max()),
+        unsettled=int(errors.argmax()),
+    )
 
 
 def combine(parts: Sequence[Integration]) -> Integration:

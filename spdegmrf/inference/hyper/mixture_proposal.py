@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.quasirandom import normal_points
@@ -18,9 +18,12 @@ _SPLITS = 4
 _THINNED, _STEPS = 3000, 4
 #: Each component borrows this many points' worth of the whole sample's covariance.
 _BORROWED = 8.0
-#: Each is drawn from at these multiples of its sds, for these shares of its points. The wide ones
-#: cover the exponential tails of log σ and log range.
-_WIDTHS, _SHARES = (1.1, 2.2), (0.75, 0.25)
+#: Each is drawn from with sds that exceed its own by these over √m, which keeps the variance of the
+#: weights about the same in any dimension, for these shares of its points. The wide ones cover the
+#: exponential tails of log σ and log range.
+_WIDER, _SHARES = np.array([0.2, 1.5, 4.0]), np.array([11, 4, 1]) / 16
+#: Exponentials of less than this count for nothing, and are slow where they underflow.
+_LEAST_EXPONENT = -200.0
 
 
 def systematic(weights: Floats, count: int) -> Ints:
@@ -35,6 +38,10 @@ class MixtureProposal:
 
     means: Floats
     choleskys: Floats
+
+    @classmethod
+    def standard(cls, m: int) -> Self:
+        return cls(np.zeros((1, m)), np.eye(m)[None])
 
     @classmethod
     def fitted(cls, theta: Floats, weights: Floats) -> Self:
@@ -61,15 +68,18 @@ class MixtureProposal:
     def points(self, count: int) -> tuple[Floats, Floats]:
         """About so many points, and the log of the mixture's density at them."""
         components, m = self.means.shape
-        layers = list(zip(_WIDTHS, _SHARES, strict=True))
-        z = np.vstack([w * normal_points(m, int(s * count) // components) for w, s in layers])
-        # Each component takes the coordinates in another order and sign, lest their errors add up.
-        turned = np.array([(-1) ** k * np.roll(z, k // 2, axis=1) for k in range(components)])
-        theta = (self.means[:, None] + turned @ self.choleskys.transpose(0, 2, 1)).reshape(-1, m)
+        widths, counts = 1 + _WIDER / np.sqrt(m), (_SHARES * count / components).astype(int)
+        z = np.vstack([w * normal_points(m, int(n)) for w, n in zip(widths, counts, strict=True)])
+        if components > 1:
+            # Each takes the coordinates in another order and sign, lest their errors add up.
+            z = np.array([(-1) ** k * np.roll(z, k // 2, axis=1) for k in range(components)])
+        theta = (self.means[:, None] + z @ self.choleskys.transpose(0, 2, 1)).reshape(-1, m)
         squared, log_volumes = self._distances(theta)
-        logs = [np.log(s / w**m) - 0.5 * squared / w**2 - log_volumes for w, s in layers]
-        constant = np.log(components) + 0.5 * m * np.log(2 * np.pi)
-        return theta, logsumexp(np.vstack(logs), axis=0) - constant
+        density = np.zeros(len(theta))
+        for width, own in zip(widths, counts, strict=True):
+            logs = np.maximum(squared * (-0.5 / width**2) - log_volumes, _LEAST_EXPONENT)
+            density += own / width**m * np.exp(logs).sum(axis=0)
+        return theta, np.log(density / len(theta)) - 0.5 * m * np.log(2 * np.pi)
 
     def _distances(self, theta: Floats) -> tuple[Floats, Floats]:
         """Squared Mahalanobis distances, a row for each component, and their log volumes."""

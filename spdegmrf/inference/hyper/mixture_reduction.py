@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
-from spdegmrf.inference.hyper.surrogate import squared_distances
+from spdegmrf.inference.hyper.kriging import squared_distances
 from spdegmrf.inference.latent.conditional import Conditional
 from spdegmrf.inference.system.contract import System
 

@@ -58,27 +58,20 @@ class Standardisation:
         covariance += _RIDGE * (weights @ weights) * np.eye(m)
         return replace(marginal, centre=centre, cholesky=np.linalg.cholesky(covariance))
 
-    def u(self, z: Floats) -> Floats:
-        """Each hyperparameter's own normal score."""
-        return self.centre + (self.cholesky @ z.T).T
-
     def theta(self, z: Floats) -> Floats:
-        u = self.u(z)
-        return self.median + self.scale * (u + self.skew * (np.sqrt(_C**2 + u * u) - _C))
+        return self.theta_and_volume(z)[0]
+
+    def theta_and_volume(self, z: Floats) -> tuple[Floats, Floats]:
+        """θ at each row of z, and log |dθ/dz| there."""
+        u = self.cholesky @ z.T + self.centre[:, None]
+        radius, skew = np.sqrt(_C**2 + u * u), self.skew[:, None]
+        theta = self.median[:, None] + self.scale[:, None] * (u + skew * (radius - _C))
+        constant = np.log(self.scale * np.diag(self.cholesky)).sum()
+        return theta.T, constant + np.log((1 + skew * u / radius).prod(axis=0))
 
     def z(self, thetas: Floats | Sequence[Floats]) -> Floats:
         u = self._inverse_transform(np.reshape(thetas, (-1, len(self.cholesky))))
         return (self._inverse_cholesky @ (u - self.centre).T).T
-
-    def density(self, z: Floats, values: Floats, gradients: Floats) -> tuple[Floats, Floats]:
-        """The log density of z and its gradient, from those of θ."""
-        u = self.u(z)
-        radius = np.sqrt(_C**2 + u * u)
-        slope = 1 + self.skew * u / radius
-        curvature = self.skew * _C**2 / radius**3
-        jacobian = np.log(self.scale * slope).sum(axis=1) + np.log(np.diag(self.cholesky)).sum()
-        in_u = gradients * self.scale * slope + curvature / slope
-        return values + jacobian, in_u @ self.cholesky
 
     def _inverse_transform(self, theta: Floats) -> Floats:
         y = (theta - self.median) / self.scale + self.skew * _C

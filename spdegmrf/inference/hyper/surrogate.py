@@ -1,147 +1,238 @@
-"""A smooth stand-in for log p(θ | y), cheap enough to integrate by thousands of points."""
+"""A stand-in for log p(θ, y), cheap enough to integrate by thousands of points.
 
-import math
-from dataclasses import dataclass
+The prior is known exactly, so only the likelihood is approximated: by `kriging`, in the coordinates
+of a `warp`. The warp's shape, the lengths over which the likelihood bends, and its noise are those
+under which the design points are likeliest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from spdegmrf._types import Floats, Ints
-from spdegmrf.linalg.jit import bare_kernel
+from spdegmrf._types import Floats
+from spdegmrf.inference.hyper.kriging import Kriging
+from spdegmrf.inference.hyper.mode import Mode
+from spdegmrf.inference.hyper.objective import Objective
+from spdegmrf.inference.hyper.warp import Warp
+from spdegmrf.inference.latent.conditional import Conditional
 
-#: The log density is taken at face value down to this far below the top, where no mass is left.
-#: Below that it is compressed logarithmically, on this scale.
-_DEPTH, _SOFTENING = 12.0, 4.0
-#: A little smoothing, as the inner iterations stop short and close points would otherwise conflict.
-#: It is doubled halfway down to that depth, and grows fast below.
-_VALUE_NUGGET, _GRADIENT_NUGGET = 0.01, 0.05
-#: Points at a time, so that their distances to the nodes stay in the cache.
-_BATCH = 256
-
-
-def _quadratic_basis(z: Floats) -> tuple[Floats, Floats]:
-    """The monomials up to degree two, (points, terms), and their gradients, (points, m, terms)."""
-    count, m = z.shape
-    a, b = np.triu_indices(m + 1)
-    padded, unit = np.column_stack([np.ones(count), z]), np.eye(m + 1)[1:]
-    slopes = unit[:, a] * padded[:, None, b] + unit[:, b] * padded[:, None, a]
-    return padded[:, a] * padded[:, b], slopes
-
-
-# z: (nodes, m). Rows and columns of `out`: each node's value, then each node's m slopes.
-@bare_kernel
-def _fill_spline_matrix(z: Floats, out: Floats) -> None:
-    """The values and gradients, at the nodes, of |z − zⱼ|³ and of its gradient in zⱼ."""
-    count, m = z.shape
-    for i in range(count):
-        for j in range(count):
-            squared = 0.0
-            for k in range(m):
-                squared += (z[i, k] - z[j, k]) ** 2
-            r = math.sqrt(squared)
-            out[i, j], inverse = r * squared, 1 / r if r > 0 else 0.0
-            for k in range(m):
-                d, row = z[i, k] - z[j, k], count + i * m + k
-                out[i, count + j * m + k], out[row, j] = -3 * r * d, 3 * r * d
-                for h in range(m):
-                    second = inverse * d * (z[i, h] - z[j, h]) + r * (h == k)
-                    out[row, count + j * m + h] = -3 * second
+#: The error of a value near the top, and of a slope for each sd: the inner iterations stop short.
+_NOISE = 0.01
+#: That grows as the cube of a point's depth, on this scale. A slope also has this share of its own.
+_DEPTH, _SHARE_OF_SLOPE = 5.0, 0.005
+#: A point that only the prior makes low tells of a whole plateau. It counts as this much deeper
+#: than its likelihood is.
+_PLATEAU = 2.0
+#: Where the density has dropped by this plus m no mass is left. Lower likelihoods than any within
+#: that, by the second, are compressed logarithmically on that scale, or a cliff would ring.
+_NO_MASS, _SOFTENING = 8.0, 4.0
+#: The log likelihood is held to this much above the highest that has been seen.
+OVERSHOOT = 1.0
+#: Kriging knows little beyond this share of its length from any node, and is made to fall there.
+_TRUSTED, _FALL = 0.4, 4.0
+#: The length, in sds, at first and at most.
+_FIRST_LENGTH, _LONGEST = 6.0, 50.0
+#: The prior sds of the log length, log amplitude and log noise; of an axis's log stretch, and of a
+#: shear; and of each entry of the warp's shape.
+_SDS_OF_SIZES, _SD_OF_STRETCH, _SD_OF_SHEAR, _SD_OF_SHAPE = (1.5, 1.0, 1.0), 0.7, 0.3, 1.0
+_MISFIT, _WORTH, _RADIUS, _DAMPINGS = 0.5, 2.0, 1.0, 2.0 ** np.arange(20)
+#: The steps by which φ is differenced in θ's sds, and in the shape.
+_STEP, _SHAPE_STEP = 1e-5, 1e-4
 
 
-# z: (m, points). nodes, b: (nodes, m). work: (2, points at a time).
-@bare_kernel
-def _add_spline(
-    z: Floats,
-    nodes: Floats,
-    a: Floats,
-    b: Floats,
-    work: Floats,
-    values: Floats,
-    nearest: Ints,
-    least: Floats,
-) -> None:
-    """Add the spline to `values`, and find each point's nearest node and squared distance."""
-    for low in range(0, z.shape[1], work.shape[1]):
-        high = min(low + work.shape[1], z.shape[1])
-        squared, slope = work[0], work[1]
-        total, which, best = values[low:high], nearest[low:high], least[low:high]
-        for j in range(len(nodes)):
-            for i in range(high - low):
-                squared[i] = slope[i] = 0.0
-            for k in range(len(z)):
-                row, centre, along = z[k, low:high], nodes[j, k], -3 * b[j, k]
-                for i in range(high - low):
-                    d = row[i] - centre
-                    squared[i] += d * d
-                    slope[i] += along * d
-            weight = a[j]
-            for i in range(high - low):
-                total[i] += math.sqrt(squared[i]) * (weight * squared[i] + slope[i])
-            for i in range(high - low):
-                which[i] = j if squared[i] < best[i] else which[i]
-                best[i] = min(squared[i], best[i])
+@dataclass(frozen=True)
+class _Observed:
+    """The log likelihood at the design points, less the greatest, laid out as kriging needs it.
 
+    `around` has the mode and then each point, once as they are and once after a step on each axis.
+    """
 
-def _spline(z: Floats, nodes: Floats, a: Floats, b: Floats) -> tuple[Floats, Ints, Floats]:
-    found = np.zeros(len(z)), np.zeros(len(z), np.int64), np.full(len(z), np.inf)
-    arrays = (np.require(array, float, ("C", "W")) for array in (z.T, nodes, a, b))
-    _add_spline(*arrays, np.empty((2, _BATCH)), *found)
-    return found
+    around: Floats
+    known: Floats
+    noise: Floats
+    level: float
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """A quadratic plus a cubic spline, Σ (aⱼ + bⱼ·∇)|z − zⱼ|³, through values and gradients.
+    """log p(θ, y), as a closed form plus a Gaussian process.
 
-    It is exact for a Gaussian, has no length scale to tune, and follows skew and curved ridges
-    wherever there are points (Hermite interpolation by a polyharmonic spline; Duchon 1977).
+    Attributes:
+        objective: what it stands for.
+        warp: the form of the coordinates.
+        axes: a step of one sd at the mode in each row.
+        settings: all that is learnt, in its prior sds: the log length, amplitude and noise; an
+            m × m matrix of log stretches and shears; and the warp's shape.
+        observed: the design points.
     """
 
-    nodes: Floats
-    a: Floats
-    b: Floats
-    quadratic: Floats
+    objective: Objective
+    warp: Warp
+    axes: Floats
+    settings: Floats
+    observed: _Observed
 
     @classmethod
-    def through(cls, z: Floats, values: Floats, gradients: Floats) -> Self:
-        """`values` are relative to the highest. Cliffs are softened, or they would ring."""
-        count, m = z.shape
-        excess = np.maximum(-values - _DEPTH, 0) / _SOFTENING
-        values = np.maximum(values, -_DEPTH) - _SOFTENING * np.log1p(excess)
-        gradients = gradients / (1 + excess[:, None])
+    def first(cls, objective: Objective, mode: Mode, points: Sequence[Conditional]) -> Self:
+        """Through these points, with nothing learnt."""
+        warp = Warp.of(objective.system.model, mode.point.theta, mode.sds)
+        values, vectors = np.linalg.eigh(np.inner(*[mode.cholesky / mode.sds[:, None]] * 2))
+        axes = (vectors * np.sqrt(np.maximum(values, 1e-14))) @ vectors.T * mode.sds
+        settings = np.zeros(3 + axes.size + warp.size)
+        return cls(objective, warp, axes, settings, _observe(objective, warp, axes, points))
 
-        slack = 1 + (2 * values / _DEPTH) ** 4
-        nugget = np.append(_VALUE_NUGGET * slack, np.repeat(_GRADIENT_NUGGET * slack, m))
-        at_nodes, slopes = _quadratic_basis(z)
-        basis = np.vstack([at_nodes, slopes.reshape(count * m, -1)])
-        size, terms = basis.shape
-        matrix = np.zeros((size + terms, size + terms))
-        _fill_spline_matrix(np.ascontiguousarray(z), matrix)
-        matrix[np.diag_indices(size)] += nugget
-        matrix[:size, size:], matrix[size:, :size] = basis, basis.T
-        known = np.concatenate([values, gradients.ravel(), np.zeros(terms)])
-        found = np.linalg.solve(matrix, known)
+    def through(self, points: Sequence[Conditional]) -> Self:
+        return replace(self, observed=_observe(self.objective, self.warp, self.axes, points))
 
-        quadratic = np.zeros((m + 1, m + 1))
-        quadratic[np.triu_indices(m + 1)] = found[size:]
-        return cls(z, found[:count], found[count:size].reshape(count, m), quadratic)
+    def learnt(self, steps: int) -> Self:
+        """With likelier settings, by at most so many steps of scoring in a trust region."""
+        best = self
+        misfit = np.log(best._kriging.misfit())
+        if misfit > _MISFIT:
+            settings = best.settings.copy()
+            settings[0] += misfit / _SDS_OF_SIZES[0]
+            best = replace(best, settings=settings)
+        for _ in range(steps):
+            slopes, information = best._scores()
+            step = best._step(slopes - best.settings, information)
+            if step @ (slopes - best.settings) < _WORTH:
+                break
+            for share in (1.0, 0.4, 0.1):
+                trial = replace(best, settings=best.settings + share * step)
+                if trial._merit > best._merit:
+                    break
+            else:
+                break
+            best = trial
+        return best
 
-    def __call__(self, z: Floats) -> tuple[Floats, Ints, Floats]:
-        """The values at these points; and each one's nearest node, with its squared distance."""
-        values, nearest, squared = _spline(z, self.nodes, self.a, self.b)
-        constant, linear = self.quadratic[0, 0], self.quadratic[0, 1:, None]
-        values += constant + ((self.quadratic[1:, 1:] @ z.T + linear) * z.T).sum(axis=0)
-        return values, nearest, squared
+    def _step(self, slopes: Floats, information: Floats) -> Floats:
+        """Newton's, damped until nothing moves far. The noise has a floor, and the length a cap."""
+        lowest, highest = np.full((2, len(slopes)), np.inf) * [[-1], [1]]
+        lowest[1], highest[2] = 0.0, np.log(_LONGEST / _FIRST_LENGTH) / _SDS_OF_SIZES[2]
+        free = np.where(slopes < 0, self.settings > lowest, self.settings < highest)
+        values, vectors = np.linalg.eigh(information[free][:, free])
+        steps = vectors @ ((slopes[free] @ vectors)[:, None] / (values[:, None] + _DAMPINGS))
+        step = np.zeros(len(slopes))
+        step[free] = steps[:, min((np.abs(steps).max(axis=0) > _RADIUS).sum(), len(_DAMPINGS) - 1)]
+        return np.clip(self.settings + step, lowest, highest) - self.settings
+
+    @property
+    def level(self) -> float:
+        """The highest log likelihood that has been seen."""
+        return self.observed.level
+
+    def closed(self, theta: Floats) -> Floats:
+        """The log prior and the objective's adjustments, at each row."""
+        return _closed_form(self.objective, theta)
+
+    def log_likelihood(self, theta: Floats) -> Floats:
+        """The rest of log p(θ, y), less `level`."""
+        values, squared = self._kriging.mean(self.features(theta))
+        beyond = np.maximum(np.sqrt(squared) / _TRUSTED - 1, 0)
+        return np.minimum(values, OVERSHOOT) - _FALL * beyond**2
+
+    def covariance(self, theta: Floats) -> Floats:
+        """Of its errors at these θ."""
+        return self._kriging.covariance(self.features(theta))
+
+    def features(self, theta: Floats) -> Floats:
+        """The coordinates in which the process is isotropic, a row for each θ."""
+        phi = self.warp(theta, self._parts[2][None])[0]
+        origin, whitening = self._whitened[1:]
+        return (phi.T - origin[0]) @ (whitening[0] @ self._metric)
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats, Floats]:
+        """The length, amplitude and noise; the stretches and shears; and the shape."""
+        m = len(self.axes)
+        height, noise, length = np.exp(self.settings[:3] * _SDS_OF_SIZES)
+        length *= _FIRST_LENGTH
+        sizes = np.array([length, height * length**2 / 2, noise])
+        matrix = self.settings[3 : 3 + m * m].reshape(m, m)
+        return sizes, matrix, self.settings[3 + m * m :]
+
+    @cached_property
+    def _metric(self) -> Floats:
+        sizes, matrix, _ = self._parts
+        sheared = _SD_OF_SHEAR * matrix
+        np.fill_diagonal(sheared, 1.0)
+        return sheared * (np.exp(_SD_OF_STRETCH * matrix.diagonal()) / sizes[0])
+
+    @cached_property
+    def _whitened(self) -> tuple[Floats, Floats, Floats]:
+        """φ and its slopes at the points, made to be in sds near the mode; and the origin and the
+        matrix that do so. The first axis is for the shape, as it is and with each entry moved."""
+        shape, m = self._parts[2], len(self.axes)
+        shapes = shape + _SHAPE_STEP * np.eye(len(shape) + 1, len(shape), -1)
+        phi = self.warp(self.observed.around, shapes).swapaxes(1, 2)
+        phi = phi.reshape(len(shapes), m + 1, -1, m)
+        phi[:, 1:] -= phi[:, :1]
+        phi[:, 1:] /= _STEP
+        origin, whitening = phi[:, 0, 0].copy(), np.linalg.inv(phi[:, 1:, 0])
+        phi[:, 0] -= origin[:, None]
+        return phi[:, :, 1:] @ whitening[:, None], origin, whitening
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        x, (_, amplitude, noise) = self._whitened[0][0] @ self._metric, self._parts[0]
+        return Kriging(x[0], x[1:], self.observed.known, noise * self.observed.noise, amplitude)
+
+    @cached_property
+    def _merit(self) -> float:
+        return self._kriging.evidence() - 0.5 * float(self.settings @ self.settings)
+
+    def _scores(self) -> tuple[Floats, Floats]:
+        """The evidence's gradient in the settings, and its information."""
+        m, y, metric = len(self.axes), self._whitened[0], self._metric
+        changes = np.zeros((m, m, m, m))
+        a, b = np.indices((m, m))
+        changes[a, b, a, b] = _SD_OF_SHEAR * metric.diagonal()
+        changes[a[:, 0], a[:, 0]] = _SD_OF_STRETCH * metric * np.eye(m)[:, None]
+        changes = np.vstack([[0 * metric, -_SDS_OF_SIZES[2] * metric], changes.reshape(-1, m, m)])
+        moved = np.vstack([y[0] @ (metric + _SHAPE_STEP * changes)[:, None], y[1:] @ metric])
+
+        of_nodes, of_directions, of_amplitude, of_noise = self._kriging.evidence_slopes()
+        of_x = np.append(of_nodes, of_directions) / _SHAPE_STEP
+        of_moves = (moved[1:] - moved[0]).reshape(len(moved) - 1, -1) @ of_x
+        slopes = np.append([of_amplitude, of_noise], of_moves)
+        chain = np.eye(len(slopes))
+        chain[0, 0], chain[1, 1], chain[2, 0] = *_SDS_OF_SIZES[:2], 2 * _SDS_OF_SIZES[2]
+        return chain @ slopes, chain @ self._kriging.information(moved, _SHAPE_STEP) @ chain.T
 
 
-def squared_distances(z: Floats, nodes: Floats) -> Floats:
-    """From each point to each node, as one matrix product: `cdist` takes several times as long."""
-    left = np.vstack([z.T, (z * z).sum(axis=1), np.ones(len(z))])
-    right = np.column_stack([-2 * nodes, np.ones(len(nodes)), (nodes * nodes).sum(axis=1)])
-    squared = right @ left
-    return np.abs(squared, out=squared).T
+def _closed_form(objective: Objective, theta: Floats) -> Floats:
+    """The log prior and the objective's adjustments, at each row."""
+    hypers = zip(objective.system.model.free_hypers, np.ascontiguousarray(theta.T), strict=True)
+    with np.errstate(all="ignore"):
+        logs = sum(hyper.log_prior(own) for hyper, own in hypers)
+        logs = logs + sum(adjustment.at(theta) for adjustment in objective.adjustments)
+    return np.where(np.isfinite(logs), logs, -np.inf)
 
 
-def nearest_nodes(z: Floats, nodes: Floats) -> Ints:
-    """The position of the node that is nearest to each point."""
-    return _spline(z, nodes, np.zeros(len(nodes)), np.zeros(nodes.shape))[1]
+def _observe(
+    objective: Objective, warp: Warp, axes: Floats, points: Sequence[Conditional]
+) -> _Observed:
+    m, theta = len(axes), np.array([warp.centre, *(point.theta for point in points)])
+    around = theta + _STEP * np.vstack([np.zeros(m), axes])[:, None]
+    closed = _closed_form(objective, around[:, 1:].reshape(-1, m)).reshape(m + 1, -1)
+    joint = np.array([point.value for point in points])
+    values = joint - closed[0]
+    slopes = axes @ np.array([p.gradient for p in points]).T - (closed[1:] - closed[0]) / _STEP
+
+    drop = joint.max() - joint
+    with_mass = values[drop < _NO_MASS + m]
+    level = with_mass.max()
+    floor = with_mass.min() - _SOFTENING
+    below = np.maximum(floor - values, 0) / _SOFTENING
+    soft = np.maximum(values, floor) - _SOFTENING * np.log1p(below)
+    slopes /= 1 + below
+
+    depth = np.minimum(drop, np.abs(level - values) + _PLATEAU)
+    noise = _NOISE * (1 + (np.minimum(depth, 4 * (_NO_MASS + m)) / _DEPTH) ** 2) ** 1.5
+    loose = noise + _SHARE_OF_SLOPE * np.linalg.norm(slopes, axis=0)
+    known = np.vstack([soft - level, slopes])
+    return _Observed(around.reshape(-1, m), known, np.vstack([noise, *[loose] * m]), level)

@@ -3,40 +3,69 @@
 import numpy as np
 
 from spdegmrf._types import Floats
+from spdegmrf.inference.hyper.design import Design
+from spdegmrf.inference.hyper.importance import ImportanceSample
+from spdegmrf.inference.hyper.kriging import nearest_nodes, squared_distances
+from spdegmrf.inference.hyper.mixture_proposal import systematic
+from spdegmrf.inference.hyper.standardise import Standardisation
+from spdegmrf.inference.hyper.warp import Warp
 
 #: How loosely the first to fourth moments are matched. The low ones move the mixture's means and
 #: sds, so they come first when there are too few points to match all.
 _SLACKS = (1e-4, 1e-3, 0.1, 1.0)
-#: The same for any further functions.
-_FURTHER_SLACK = 1e-3
+#: The multiples of the tolerance by which each may be missed.
+_ALLOWED = (1.0, 2.0, 15.0, 60.0)
+#: The moments are those of this many equally likely points.
+_THINNED = 4096
+#: The least first guess at a weight, so that an outlying point can still be given some.
+_LEAST_WEIGHT = 1e-5
+#: Points are added at most so often, from between these shares of those that are wanted most.
+_MAX_ROUNDS, _PULLED = 4, (0.1, 0.002)
+DEBUG = False
 #: Multiples of the slacks, solved in turn: Newton's method needs a near start for a tight problem.
 _CONTINUATION = (1e3, 30.0, 1.0)
 #: Newton's method: its most steps, the decrement that ends it, and Armijo's share of the slope.
 _MAX_STEPS, _CONVERGED, _ARMIJO = 200, 1e-12, 0.1
-#: Points at a time, so that their monomials stay in the cache.
-_BATCH = 4096
 
 
-def matched_weights(
-    nodes: Floats, guess: Floats, z: Floats, weights: Floats, centred: Floats | None = None
-) -> Floats:
-    """Weights for the nodes that give the moments of the weighted points z.
+def weigh(design: Design, sample: ImportanceSample, warp: Warp, tolerance: float) -> tuple[Floats, Floats]:
+    """The design's weights, and its points in the coordinates in which those were matched.
 
-    They are the nearest to `guess` in relative entropy, so none is negative. The slack keeps the
-    problem solvable however few the nodes are. `centred` has, in its columns, further functions at
-    the nodes, whose means should be 0 and whose sds are 1.
+    The weights are the nearest in relative entropy to the masses of the points' cells, so none is
+    negative. A likelihood that is easily foretold leaves few points, which may not span the
+    posterior. While they miss a mean or an sd by more than the tolerance, more are added.
     """
-    m = z.shape[1]
-    parts = (slice(low, low + _BATCH) for low in range(0, len(z), _BATCH))
-    features = _monomials(nodes).T - sum(_monomials(z[part]) @ weights[part] for part in parts)
+    m, theta = design.dimension, sample.theta[systematic(sample.weights, _THINNED)]
+    equal, phi = np.full(_THINNED, 1 / _THINNED), warp.guessed(theta)
+    coordinates = Standardisation.fitted(phi, equal)
+    z = coordinates.z(phi)
+    monomials = _monomials(z)
+    moments = monomials.mean(axis=1)
     slack = np.repeat(_SLACKS, [m, m * (m + 1) // 2, m, m])
-    if centred is not None:
-        features = np.hstack([features, centred])
-        slack = np.append(slack, np.full(centred.shape[1], _FURTHER_SLACK))
-    tilt = np.zeros(len(slack))
-    for multiple in _CONTINUATION:
-        tilt, matched = _tilted(np.log(guess), features, multiple * slack, tilt)
-    return matched
+    allowed = tolerance * np.repeat(_ALLOWED, [m, m * (m + 1) // 2, m, m])
+    for rounds in range(_MAX_ROUNDS + 1):
+        nodes = coordinates.z(warp.guessed(np.array([point.theta for point in design.points])))
+        guess = np.bincount(nearest_nodes(z, nodes), equal, len(nodes)) + _LEAST_WEIGHT
+        features, tilt = _monomials(nodes).T - moments, np.zeros(len(slack))
+        for multiple in _CONTINUATION:
+            tilt, weights = _tilted(np.log(guess), features, multiple * slack, tilt)
+        missed = np.abs(weights @ features / allowed).max()
+        if DEBUG: print('   weights', len(nodes), round(missed,2), np.abs(weights @ features / allowed).argmax(), round(1/(weights@weights),1))
+        if missed < 1 or rounds == _MAX_ROUNDS:
+            break
+        design.add_at(theta[_wanted(z, tilt @ monomials, nodes, m)])
+    return weights, nodes
+
+
+def _wanted(z: Floats, pulls: Floats, nodes: Floats, count: int) -> list[int]:
+    """Of the points to which the moments would pull weight most, those far from any node."""
+    ranked = np.argsort(pulls)[-int(_PULLED[0] * len(z)) : -int(_PULLED[1] * len(z))]
+    gaps, chosen = squared_distances(z[ranked], nodes).min(axis=1), []
+    typical = np.exp(-(z[ranked] ** 2).sum(axis=1) / (2 * (z.shape[1] + 2)))
+    for _ in range(count):
+        chosen.append(int(ranked[(gaps * typical).argmax()]))
+        gaps = np.minimum(gaps, squared_distances(z[ranked], z[chosen[-1:]])[:, 0])
+    return chosen
 
 
 def _monomials(z: Floats) -> Floats:
