@@ -119,7 +119,7 @@ def hyper_summary(model, theta, weights):
     return np.vstack([mean, np.sqrt(weights @ (values - mean) ** 2), quantiles])
 
 
-def eta_summary(dense, theta, weights, count=1000):
+def eta_summary(dense, theta, weights, count=5000):
     picked = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
     means, sds = np.array([dense.eta(v) for v in dense.model.values(theta[picked])]).swapaxes(0, 1)
     mean, sd = means.mean(axis=0), np.sqrt(means.var(axis=0) + (sds**2).mean(axis=0))

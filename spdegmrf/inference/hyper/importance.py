@@ -18,9 +18,11 @@ from spdegmrf.inference.hyper.surrogate import Surrogate
 _LEAST_EFFECTIVE_SIZE = 30
 #: Each flattening raises them to this power. After the most, they are as good as equal.
 _FLATTER, _MOST_FLATTENINGS = 0.7, 30
-#: A proposal is fitted again, at most so often, if its sample is worth less than this share of its
+#: A mixture favours points as their squared scores, up to this score.
+_FAVOURED = 4.0
+#: A proposal is fitted again if its sample is worth less than this share of its
 #: size. If that does not help it becomes a mixture, which spends more of its points on the tails.
-_MOST_REFITS, _EFFICIENT, _EFFICIENT_MIXTURE = 2, 0.4, 0.15
+_EFFICIENT, _EFFICIENT_MIXTURE = 0.5, 0.12
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class SurrogateSample:
         lost = _lost(design, self.coordinates, self.z)
         return replace(self, surrogate=surrogate, log_likelihood=log_likelihood, lost=lost)
 
-    def again(self, design: Design, count: int, mixed: bool = False) -> Self:
+    def again(self, design: Design, count: int, mixed: bool) -> Self:
         """A new sample, from a proposal that is fitted to this one.
 
         A mixture is made to favour the tails, which hold the limits and much of the variances.
@@ -98,19 +100,19 @@ class SurrogateSample:
             weights = weights**_FLATTER / (weights**_FLATTER).sum()
         coordinates = Standardisation.fitted(self.theta, weights)
         proposal = MixtureProposal.standard(m)
-        if mixed or self.mixed:
-            squares = (self.theta - weights @ self.theta) ** 2
-            chances = weights * np.sqrt(1 + (squares / (weights @ squares)).max(axis=1))
+        if mixed:
+            scores = coordinates.scores(self.theta)
+            chances = weights * (1 + np.minimum((scores**2).max(axis=1), _FAVOURED**2))
             proposal = MixtureProposal.fitted(coordinates.z(self.theta), chances)
         return self.of(design, self.surrogate, coordinates, proposal, count)
 
     def adapted(self, design: Design, count: int) -> Self:
         """The same, as often as it takes to be efficient."""
-        found = self.again(design, count)
-        for refits in range(_MOST_REFITS):
+        found = self
+        for mixed in (False, self.mixed, True):
+            found = found.again(design, count, mixed)
             if found.efficient:
                 break
-            found = found.again(design, count, mixed=refits > 0)
         return found
 
     @property

@@ -89,7 +89,7 @@ def integrate(
     tolerance = adaptive_design.TOLERANCE / (2 if cheap else 1)
     beside = np.logaddexp.reduce([part.sample.log_normaliser for part in others], initial=-np.inf)
     final, errors = adaptive_design.adapt(design, tolerance, beside)
-    weights, nodes = weigh(design, final.sample, final.surrogate.warp, adaptive_design.TOLERANCE)
+    weights, nodes = weigh(design, final, adaptive_design.laxity(final, beside))
     kept, weights = reduce_mixture(system, design.points, nodes, weights)
     return Integration(
         points=tuple(design.points[k] for k in kept),

@@ -143,7 +143,9 @@ class Kriging:
         It is for log amplitude, the log of all the noise, and then some parameters of the nodes.
         `moved` holds the nodes and their directions as they are, and after a step in each of those.
         """
-        batches = np.array_split(moved, min(1 + len(moved) * self._radii.size // _CACHED, len(moved)))
+        batches = np.array_split(
+            moved, min(1 + len(moved) * self._radii.size // _CACHED, len(moved))
+        )
         fitted = np.vstack([self._fitted(batch[:, 0], batch[:, 1:]) for batch in batches])
         left = (self._coefficients * (self.noise / self.amplitude) ** 2)[None]
         changes = np.vstack([2 * (self.known - left), 2 * left, (fitted[1:] - fitted[0]) / step])

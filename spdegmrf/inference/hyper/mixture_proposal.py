@@ -69,10 +69,8 @@ class MixtureProposal:
         """About so many points, and the log of the mixture's density at them."""
         components, m = self.means.shape
         widths, counts = 1 + _WIDER / np.sqrt(m), (_SHARES * count / components).astype(int)
-        z = np.vstack([w * normal_points(m, int(n)) for w, n in zip(widths, counts, strict=True)])
-        if components > 1:
-            # Each takes the coordinates in another order and sign, lest their errors add up.
-            z = np.array([(-1) ** k * np.roll(z, k // 2, axis=1) for k in range(components)])
+        pairs = zip(widths, counts.tolist(), strict=True)
+        z = np.hstack([width * _runs(m, components, own) for width, own in pairs])
         theta = (self.means[:, None] + z @ self.choleskys.transpose(0, 2, 1)).reshape(-1, m)
         squared, log_volumes = self._distances(theta)
         density = np.zeros(len(theta))
@@ -86,6 +84,16 @@ class MixtureProposal:
         z = (theta - self.means[:, None]) @ np.linalg.inv(self.choleskys).transpose(0, 2, 1)
         diagonals = np.diagonal(self.choleskys, axis1=1, axis2=2)
         return np.einsum("kij,kij->ki", z, z), np.log(diagonals).sum(axis=1, keepdims=True)
+
+
+def _runs(m: int, runs: int, count: int) -> Floats:
+    """So many runs of standard normal points, each evenly spread and all different.
+
+    Were they the same, no run would reach further into the tails than any one does.
+    """
+    if runs == 1:
+        return normal_points(m, count)[None]
+    return normal_points(m + 1, runs * count)[:, 1:].reshape(runs, count, m)
 
 
 def _halves(theta: Floats, group: Ints) -> list[Ints]:

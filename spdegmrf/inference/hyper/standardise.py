@@ -51,7 +51,7 @@ class Standardisation:
         skew = np.clip(asymmetry * score / (np.hypot(_C, score) - _C), -_MOST_SKEW, _MOST_SKEW)
         marginal = cls(median, (high - low) / (2 * score), skew, np.zeros(m), np.eye(m))
 
-        u = marginal._inverse_transform(theta)
+        u = marginal.scores(theta)
         u /= np.maximum(1, np.abs(u.T).max(axis=0) / _WINSORISED)[:, None]
         centre = weights @ u
         covariance = (u.T * weights) @ u - np.outer(centre, centre)
@@ -70,10 +70,11 @@ class Standardisation:
         return theta.T, constant + np.log((1 + skew * u / radius).prod(axis=0))
 
     def z(self, thetas: Floats | Sequence[Floats]) -> Floats:
-        u = self._inverse_transform(np.reshape(thetas, (-1, len(self.cholesky))))
+        u = self.scores(np.reshape(thetas, (-1, len(self.cholesky))))
         return (self._inverse_cholesky @ (u - self.centre).T).T
 
-    def _inverse_transform(self, theta: Floats) -> Floats:
+    def scores(self, theta: Floats) -> Floats:
+        """u: each hyperparameter's own normal score."""
         y = (theta - self.median) / self.scale + self.skew * _C
         squeeze = 1 - self.skew**2
         return (y - self.skew * np.sqrt(y * y + squeeze * _C**2)) / squeeze

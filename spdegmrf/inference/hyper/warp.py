@@ -1,10 +1,12 @@
 """Coordinates φ(θ) in which the log likelihood is nearly a quadratic, even where a σ may be zero.
 
 As σ falls to zero, log p(y | θ) is that of the model without the term, plus σ² times a function of
-the term's other parameters. So σ enters by ½ log(1 + σ²/s²), in which the whole tail of log σ is
-one point, and the others enter in proportion to the share σ²/(σ² + s²). Here s is the σ that the
-data can just see. It moves with the other parameters: a field whose range is below the mesh's edges
-or beyond the study area is as good as absent.
+the term's other parameters. So σ enters by its *strength*, log(1 + σ²/s²), in which the whole tail
+of log σ is one point, and the others enter in proportion to the share σ²/(σ² + s²).
+
+Here s is the σ that the data can just see, and it moves with the other parameters. A term that has
+any gets two strengths, as its fine and its coarse parts move apart: when a field's range outgrows
+the study area, its bumps shrink as σ/range while its level grows as σ × range.
 
 Any other parameter passes through a ramp with two soft corners. The ramp is level towards a finite
 bound, as the likelihood is smooth in the value itself there, and has a slope of its own otherwise.
@@ -13,6 +15,7 @@ All that is unknown, the *shape*, is learnt from the design points along with th
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -23,10 +26,16 @@ from spdegmrf.model.latent import LatentModel
 
 #: A ramp's corners start this far on either side of the mode, in θ.
 _CORNER = 1.5
-#: s starts at the mode's σ if log σ has this sd, and lower as it is better known, within limits.
+#: s starts at the mode's σ if log σ has this sd, and lower as it is better known, within these
+#: limits on log(σ²/s²).
 _JUST_SEEN, _LOG_ODDS = 0.35, (-0.5, 1.5)
-#: Exponents are held within this, so that nothing overflows however far out θ is.
-_LARGEST = 200.0
+#: First guesses at the slopes of log(σ²/s²) along a ramp's middle, and outwards beyond its lower
+#: and its upper corner. The rows are for the first strength and the second. A share or a
+#: correlation that nears 1 takes one part of the variance away.
+_WITH_RANGE = np.array([[0.0, -1.0, -2.0], [2.0, -2.0, 2.0]])
+_WITH_OTHER = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
+#: Log odds are held above this, so that a strength is never exactly zero.
+_LEAST_ODDS = -200.0
 
 
 def _softplus(x: Floats) -> Floats:
@@ -37,16 +46,18 @@ def _softplus(x: Floats) -> Floats:
 class Warp:
     """The form of φ for one model, about one mode.
 
-    A shape holds, end to end: log s of each σ; both corners of each ramp; the log slopes of the
-    open ends; and three slopes of log s for each pair in `pairs`, one for each part of the ramp.
-    A shape of zeros is the first guess.
+    φ has an entry for each of θ's, and then the second strengths. A shape holds, end to end: the
+    change in log s of each strength; that in both corners of each ramp; the log slopes of the
+    open ends; and, for each of the three parts of a ramp, a slope for each of the `pairs`.
 
     Attributes:
         centre: the mode.
-        scales, others: the positions in θ of the terms' σ, and of the rest.
-        odds: the first guess at log(σ²/s²) at the mode, for each σ.
+        scales: the position in θ of each strength's σ, the second strengths last.
+        others: the positions of the other parameters.
+        odds: log(σ²/s²) at the mode, for each strength, under a shape of zeros.
         open: whether the lower and the upper end of each other parameter is unbounded.
-        pairs: whether each other parameter belongs to each σ's term, or multiplies it.
+        pairs: whether each other parameter belongs to each strength's term, or multiplies it.
+        ranges: whether each other parameter is a range.
     """
 
     centre: Floats
@@ -55,6 +66,7 @@ class Warp:
     odds: Floats
     open: Bools
     pairs: Bools
+    ranges: Bools
 
     @classmethod
     def of(cls, model: LatentModel, centre: Floats, sds: Floats) -> Self:
@@ -66,45 +78,61 @@ class Warp:
         for scaling in (s for block in model.blocks for s in block.projection.scalings):
             acts[[term.nodes == scaling.nodes for term in terms], scaling.hyper] = True
         own, acts = own[:, model.free], acts[:, model.free]
-        is_scale = own.any(axis=0) & [
-            h.sets_variance and h.domain == POSITIVE and h.bounds[0] == 0 for h in hypers
-        ]
+
+        bounds = np.array([hyper.bounds for hyper in hypers])
+        positive = own.any(axis=0) & [hyper.domain == POSITIVE for hyper in hypers]
+        sets_variance = np.array([hyper.sets_variance for hyper in hypers])
+        is_scale = positive & sets_variance & (bounds[:, 0] == 0)
         scales, others = np.flatnonzero(is_scale), np.flatnonzero(~is_scale)
+        together = own.T @ acts[:, others]
+        scales = np.append(scales, scales[together[scales].any(axis=1)])
         odds = np.clip(np.log(_JUST_SEEN / sds[scales]), *_LOG_ODDS)
-        unbounded = np.isinf([hyper.bounds for hyper in hypers])[others].T
-        return cls(centre, scales, others, odds, unbounded, own[:, scales].T @ acts[:, others])
+        unbounded, ranges = np.isinf(bounds[others].T), (positive & ~sets_variance)[others]
+        return cls(centre, scales, others, odds, unbounded, together[scales], ranges)
 
     @property
-    def size(self) -> int:
-        """The length of a shape."""
-        return int(len(self.scales) + 2 * len(self.others) + self.open.sum() + 3 * self.pairs.sum())
+    def dimension(self) -> int:
+        """The length of φ."""
+        return len(self.scales) + len(self.others)
 
-    def guessed(self, theta: Floats) -> Floats:
-        """φ by the first guess at the shape, a row for each θ."""
-        return self(theta, np.zeros((1, self.size)))[0].T
+    @cached_property
+    def guess(self) -> Floats:
+        """The first guess at the shape."""
+        strength, other = np.nonzero(self.pairs)
+        second = (strength >= len(self.centre) - len(self.others)).astype(int)
+        moves = np.where(self.ranges[other, None], _WITH_RANGE[second], _WITH_OTHER[second])
+        before = len(self.scales) + 2 * len(self.others) + self.open.sum()
+        return np.append(np.zeros(before), moves.T)
+
+    def plain(self, theta: Floats) -> Floats:
+        """φ where each s is constant, so that there is one strength, with a row for each θ."""
+        return self(theta, 0 * self.guess[None])[0, : len(self.centre)].T
 
     def __call__(self, theta: Floats, shapes: Floats) -> Floats:
-        """φ for each row of `shapes` and of `theta`, as (shapes, m, points)."""
-        count, n, k = len(shapes), len(self.scales), len(self.others)
-        apart = (theta - self.centre).T
-        found = np.empty((count, *apart.shape))
+        """φ for each row of `shapes` and of `theta`, as (shapes, dimension, points)."""
+        count, m, n, k = len(shapes), len(self.centre), len(self.scales), len(self.others)
+        apart = theta.T - self.centre[:, None]
         odds = 2 * apart[self.scales] + (self.odds - 2 * shapes[:, :n])[..., None]
-        if k:
-            end = n + 2 * k + self.open.sum()
-            corners = _CORNER + shapes[:, n : n + 2 * k].reshape(count, 2, k, 1)
-            slopes = np.zeros((count, 2, k, 1))
-            slopes[:, self.open, 0] = np.exp(shapes[:, n + 2 * k : end])
-            own = apart[self.others]
-            beyond = _softplus(np.stack([-own, own]) - corners) - _softplus(-corners)
-            below, above = beyond[:, 0], beyond[:, 1]
-            middle = own + below - above
-            ramps = middle - slopes[:, 0] * below + slopes[:, 1] * above
-            if self.pairs.any():
-                moves = np.zeros((3, count, n, k))
-                moves[:, :, self.pairs] = shapes[:, end:].reshape(count, 3, -1).swapaxes(0, 1)
-                odds = odds + moves[0] @ middle + moves[1] @ below + moves[2] @ above
-        found[:, self.scales] = seen = _softplus(np.maximum(odds, -_LARGEST))
-        if k:
-            shares = -np.expm1(-(self.pairs.T.astype(float) @ seen))
-            found[:, self.others] = ramps * (shares + ~self.pairs.any(axis=0)[:, None])
+        if not k:
+            return _softplus(odds)
+
+        end = n + 2 * k + self.open.sum()
+        corners = _CORNER + shapes[:, n : n + 2 * k].reshape(count, 2, k, 1)
+        slopes = np.zeros((count, 2, k, 1))
+        slopes[:, self.open, 0] = np.exp(shapes[:, n + 2 * k : end])
+        own = apart[self.others]
+        beyond = _softplus(np.stack([-own, own]) - corners) - _softplus(-corners)
+        below, above = beyond[:, 0], beyond[:, 1]
+        middle = own + below - above
+        ramps = middle - slopes[:, 0] * below + slopes[:, 1] * above
+
+        moves = np.zeros((3, count, n, k))
+        moves[:, :, self.pairs] = shapes[:, end:].reshape(count, 3, -1).swapaxes(0, 1)
+        odds += moves[0] @ middle + moves[1] @ below + moves[2] @ above
+        strengths = _softplus(np.maximum(odds, _LEAST_ODDS))
+        shares = -np.expm1(-(self.pairs.T.astype(float) @ strengths))
+
+        found = np.empty((count, self.dimension, len(theta)))
+        found[:, self.scales[: m - k]], found[:, m:] = strengths[:, : m - k], strengths[:, m - k :]
+        found[:, self.others] = ramps * (shares + ~self.pairs.any(axis=0)[:, None])
         return found

@@ -1,79 +1,158 @@
-"""Integration weights for design points that lie on no regular grid."""
+"""Integration weights for design points that lie on no regular grid.
+
+They give the posterior's means of the functions of θ on which p(x | θ, y) is likely to depend.
+Those are taken in the `warp`'s coordinates: a σ that has vanished does no more by falling further.
+"""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from scipy.special import expit, ndtri
 
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.design import Design
-from spdegmrf.inference.hyper.importance import ImportanceSample
+from spdegmrf.inference.hyper.importance import SurrogateSample
 from spdegmrf.inference.hyper.kriging import nearest_nodes, squared_distances
 from spdegmrf.inference.hyper.mixture_proposal import systematic
 from spdegmrf.inference.hyper.standardise import Standardisation
-from spdegmrf.inference.hyper.warp import Warp
+from spdegmrf.inference.hyper.surrogate import Surrogate
 
-#: How loosely the first to fourth moments are matched. The low ones move the mixture's means and
-#: sds, so they come first when there are too few points to match all.
-_SLACKS = (1e-4, 1e-3, 0.1, 1.0)
-#: The multiples of the tolerance by which each may be missed.
-_ALLOWED = (1.0, 2.0, 15.0, 60.0)
-#: The moments are those of this many equally likely points.
+#: How loosely each kind of function is matched, and by how much it may be missed before points are
+#: added. The kinds are the first to fourth moments; the means and the squares of the surrogate's
+#: own coordinates; and the steps below. The low moments move the mixture's means and sds, so they
+#: come first when there are too few points to match all.
+_SLACKS = (1e-4, 1e-3, 0.1, 1.0, 1e-3, 1e-2, 1e-2)
+_ALLOWED = (0.02, 0.04, 0.5, np.inf, 0.04, 0.2, 0.08)
+#: A strength whose sd is more than this share of its mean makes effects that are far from Gaussian,
+#: with limits that rest on its upper tail. Its distribution is matched too, by soft steps of this
+#: width at these normal scores.
+_UNSURE, _STEP_WIDTH, _STEPS = 0.8, 0.25, np.array([0.0, 0.8, 1.4, 2.0])
+#: No coordinate of the surrogate is magnified by more than this against the widest.
+_MOST_MAGNIFIED = 10.0
+#: The posterior is thinned to this many equally likely points.
 _THINNED = 4096
 #: The least first guess at a weight, so that an outlying point can still be given some.
 _LEAST_WEIGHT = 1e-5
 #: Points are added at most so often, from between these shares of those that are wanted most.
-_MAX_ROUNDS, _PULLED = 4, (0.1, 0.002)
-DEBUG = False
+_MAX_ROUNDS, _WANTED = 8, (0.1, 0.002)
+#: Where a term with further parameters is at its strongest, those decide which rows it moves. That
+#: tail needs this many points for each hyperparameter but one.
+_IN_TAIL = 2.5
+#: A mode whose tolerance is this many times the usual is too small for that to matter.
+_MINOR = 2.0
 #: Multiples of the slacks, solved in turn: Newton's method needs a near start for a tight problem.
 _CONTINUATION = (1e3, 30.0, 1.0)
 #: Newton's method: its most steps, the decrement that ends it, and Armijo's share of the slope.
 _MAX_STEPS, _CONVERGED, _ARMIJO = 200, 1e-12, 0.1
 
 
-def weigh(design: Design, sample: ImportanceSample, warp: Warp, tolerance: float) -> tuple[Floats, Floats]:
-    """The design's weights, and its points in the coordinates in which those were matched.
+@dataclass(frozen=True)
+class _Functions:
+    """Those whose means a rule should get right, each on the scale of its posterior.
+
+    Attributes:
+        surrogate: whose warp they use.
+        coordinates: those in which the plain warp is about standard normal.
+        centre, sds: of the surrogate's own coordinates.
+        unsure: the positions of the strengths that get steps.
+        quantiles: of those strengths, a sorted column for each.
+    """
+
+    surrogate: Surrogate
+    coordinates: Standardisation
+    centre: Floats
+    sds: Floats
+    unsure: Ints
+    quantiles: Floats
+
+    @classmethod
+    def over(cls, surrogate: Surrogate, theta: Floats) -> Self:
+        """For a posterior that is given by equally likely points."""
+        equal = np.full(len(theta), 1 / len(theta))
+        coordinates = Standardisation.fitted(surrogate.warp.plain(theta), equal)
+        x, strengths = surrogate.features(theta), surrogate.strengths(theta)
+        sds = x.std(axis=0)
+        sds = np.maximum(sds, sds.max() / _MOST_MAGNIFIED)
+        unsure = np.flatnonzero(strengths.std(axis=0) > _UNSURE * strengths.mean(axis=0))
+        quantiles = np.sort(strengths[:, unsure], axis=0)
+        return cls(surrogate, coordinates, x.mean(axis=0), sds, unsure, quantiles)
+
+    def __call__(self, theta: Floats) -> tuple[Floats, list[Floats]]:
+        """A position for each θ, its first m entries standard; and each kind of function, with a
+        column for each θ."""
+        z = np.ascontiguousarray(self.coordinates.z(self.surrogate.warp.plain(theta)).T)
+        x = (self.surrogate.features(theta) - self.centre).T
+        own, squares = x / self.sds[:, None], z * z
+        second = np.vstack([row * z[k:] for k, row in enumerate(z)])
+        kinds = [z, second, squares * z, squares * squares, own, own * own, self._steps(theta)]
+        return np.vstack([z, x / self.sds.max()]).T, kinds
+
+    def _steps(self, theta: Floats) -> Floats:
+        if not len(self.unsure):
+            return np.empty((0, len(theta)))
+        levels = ndtri((np.arange(len(self.quantiles)) + 0.5) / len(self.quantiles))
+        strengths = self.surrogate.strengths(theta)[:, self.unsure]
+        pairs = zip(strengths.T, self.quantiles.T, strict=True)
+        scores = np.array([np.interp(own, quantiles, levels) for own, quantiles in pairs])
+        steps = expit((scores[:, None] - _STEPS[:, None]) / _STEP_WIDTH)
+        sds = expit((levels[:, None] - _STEPS) / _STEP_WIDTH).std(axis=0)
+        return (steps / sds[:, None]).reshape(-1, len(theta))
+
+
+def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats, Floats]:
+    """The design's weights, and its points in standard coordinates.
 
     The weights are the nearest in relative entropy to the masses of the points' cells, so none is
     negative. A likelihood that is easily foretold leaves few points, which may not span the
-    posterior. While they miss a mean or an sd by more than the tolerance, more are added.
+    posterior. While they miss by more than `laxity` times what is allowed, more are added.
     """
-    m, theta = design.dimension, sample.theta[systematic(sample.weights, _THINNED)]
-    equal, phi = np.full(_THINNED, 1 / _THINNED), warp.guessed(theta)
-    coordinates = Standardisation.fitted(phi, equal)
-    z = coordinates.z(phi)
-    monomials = _monomials(z)
-    moments = monomials.mean(axis=1)
-    slack = np.repeat(_SLACKS, [m, m * (m + 1) // 2, m, m])
-    allowed = tolerance * np.repeat(_ALLOWED, [m, m * (m + 1) // 2, m, m])
+    m, theta = design.dimension, np.asfortranarray(final.theta[systematic(final.weights, _THINNED)])
+    functions = _Functions.over(final.surrogate, theta)
+    z, kinds = functions(theta)
+    slack, allowed = np.repeat([_SLACKS, _ALLOWED], [len(kind) for kind in kinds], axis=1)
+    values = np.vstack(kinds)
+    means = values.mean(axis=1)
+    varied = functions.unsure[final.surrogate.warp.pairs[functions.unsure].any(axis=1)]
+    tails = [_greatest(own) for own in final.surrogate.strengths(theta).T[varied]]
     for rounds in range(_MAX_ROUNDS + 1):
-        nodes = coordinates.z(warp.guessed(np.array([point.theta for point in design.points])))
-        guess = np.bincount(nearest_nodes(z, nodes), equal, len(nodes)) + _LEAST_WEIGHT
-        features, tilt = _monomials(nodes).T - moments, np.zeros(len(slack))
+        nodes, kinds = functions(np.array([point.theta for point in design.points]))
+        cells = nearest_nodes(z, nodes)
+        guess = np.bincount(cells, minlength=len(nodes)) / _THINNED
+        logs, features = np.log(guess + _LEAST_WEIGHT), np.vstack(kinds).T - means
+        tilt = np.zeros(len(slack))
         for multiple in _CONTINUATION:
-            tilt, weights = _tilted(np.log(guess), features, multiple * slack, tilt)
-        missed = np.abs(weights @ features / allowed).max()
-        if DEBUG: print('   weights', len(nodes), round(missed,2), np.abs(weights @ features / allowed).argmax(), round(1/(weights@weights),1))
-        if missed < 1 or rounds == _MAX_ROUNDS:
+            tilt, weights = _tilted(logs, features, multiple * slack, tilt)
+        missed = np.abs(weights @ features / allowed)
+        wanted = _thinnest(tails, cells, m) if laxity < _MINOR else None
+        if wanted is None and missed.max() >= laxity:
+            wanted = _greatest(tilt @ values)
+        if wanted is None or rounds == _MAX_ROUNDS:
             break
-        design.add_at(theta[_wanted(z, tilt @ monomials, nodes, m)])
-    return weights, nodes
+        design.add_at(theta[_spread(z, wanted, nodes, m)])
+    return weights, nodes[:, :m]
 
 
-def _wanted(z: Floats, pulls: Floats, nodes: Floats, count: int) -> list[int]:
-    """Of the points to which the moments would pull weight most, those far from any node."""
-    ranked = np.argsort(pulls)[-int(_PULLED[0] * len(z)) : -int(_PULLED[1] * len(z))]
-    gaps, chosen = squared_distances(z[ranked], nodes).min(axis=1), []
-    typical = np.exp(-(z[ranked] ** 2).sum(axis=1) / (2 * (z.shape[1] + 2)))
-    for _ in range(count):
-        chosen.append(int(ranked[(gaps * typical).argmax()]))
-        gaps = np.minimum(gaps, squared_distances(z[ranked], z[chosen[-1:]])[:, 0])
-    return chosen
+def _spread(z: Floats, among: Ints, nodes: Floats, m: int) -> list[int]:
+    """m of these points that are far from any node and from each other, yet not outlying."""
+    z, chosen = z[among], list[int]()
+    gaps = squared_distances(z, nodes).min(axis=1)
+    typical = np.exp(-(z[:, :m] ** 2).sum(axis=1) / (2 * (m + 2)))
+    for _ in range(m):
+        chosen.append(int((gaps * typical).argmax()))
+        gaps = np.minimum(gaps, squared_distances(z, z[chosen[-1:]])[:, 0])
+    return among[chosen].tolist()
 
 
-def _monomials(z: Floats) -> Floats:
-    """Those whose means a rule should get right, with a column for each point."""
-    z = np.ascontiguousarray(z.T)
-    squares = z * z
-    second = [row * z[k:] for k, row in enumerate(z)]
-    return np.vstack([z, *second, squares * z, squares * squares])
+def _greatest(values: Floats) -> Ints:
+    return np.argsort(values)[-int(_WANTED[0] * len(values)) : -int(_WANTED[1] * len(values))]
+
+
+def _thinnest(tails: list[Ints], cells: Ints, m: int) -> Ints | None:
+    """The tail that is shared among the fewest design points, if those are too few."""
+    shares = [np.bincount(cells[tail]) / len(tail) for tail in tails]
+    counts = [1 / (own @ own) for own in shares]
+    return tails[np.argmin(counts)] if tails and min(counts) < _IN_TAIL * (m - 1) else None
 
 
 def _tilted(logs: Floats, features: Floats, slack: Floats, tilt: Floats) -> tuple[Floats, Floats]:

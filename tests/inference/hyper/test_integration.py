@@ -13,7 +13,6 @@ from spdegmrf.inference.hyper import adaptive_design, ccd, integration
 from spdegmrf.inference.hyper.integration import integrate
 from spdegmrf.inference.hyper.mode import optimise, refine
 from spdegmrf.inference.hyper.objective import Evaluator
-from spdegmrf.inference.hyper.surrogate import Surrogate
 from spdegmrf.inference.latent.conditional import Conditional, Sites
 from spdegmrf.inference.marginals.empirical import Sampled
 from spdegmrf.inference.parallel.workers import Workers
@@ -32,10 +31,11 @@ class Known:
     logpdf: object
     m: int
     positive: bool = False
+    adjustments = ()
 
     @property
     def system(self):
-        prior, domain = (LogNormal(1, 1), POSITIVE) if self.positive else (Normal(0, 1), REAL)
+        prior, domain = (LogNormal(1, 1), POSITIVE) if self.positive else (Normal(0, 30), REAL)
         hypers = tuple(Hyper(f"h{j}", prior, 1.0, domain) for j in range(self.m))
         model = LatentModel({}, [], hypers)
         return SimpleNamespace(model=model, work=0, side_by_side=lambda count: True)
