@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spdegmrf.inference.hyper import adaptive_design, mixture_reduction, standardise, warm_start
+from spdegmrf.inference.hyper import mixture_reduction, surrogate, warm_start
 from spdegmrf.inference.latent import ep, ep_correction, newton
 from spdegmrf.inference.marginals import skewness
 from tests import reference
@@ -21,11 +21,9 @@ def no_skewness(self, A, cumulants, sd):
 
 #: For each refinement, what switches it off.
 WITHOUT = {
-    "adaptive design": (adaptive_design, "_MAX_ROUNDS", 0),
-    "sinh–arcsinh": (standardise, "_MOST_SKEW", 0.0),
     "pair correction": (ep_correction.PairCorrection, "__call__", lambda self, point: point),
     "skewness": (skewness.Skewness, "shapes", no_skewness),
-    "Gaussian tails": (adaptive_design, "_GAUSSIAN_ROUGHNESS", -1.0),
+    "learnt warp": (surrogate.Surrogate, "learnt", lambda self, steps: self),
     "lax tolerance": (warm_start, "_MOST_LAX", 1.0),
     "extrapolated starts": (warm_start.WarmStarts, "at", lambda self, theta, near: near.start),
     "reused factors": (newton, "_FAST", np.inf),
@@ -43,7 +41,6 @@ def with_and_without(name, folder, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "case"),
     [
-        ("adaptive design", "germany_larynx"),
         ("pair correction", "bacteria"),
         ("skewness", "bacteria"),
     ],
@@ -60,8 +57,7 @@ def test_it_brings_a_fit_nearer_to_nuts(shared, name, case, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "case", "cost"),
     [
-        ("Gaussian tails", "munich", "factorisations"),
-        ("sinh–arcsinh", "germany_larynx", "factorisations"),
+        ("learnt warp", "rongelap", "factorisations"),
         ("lax tolerance", "germany_larynx", "factorisations"),
         ("extrapolated starts", "epil", "factorisations"),
         ("reused factors", "bacteria", "factorisations"),

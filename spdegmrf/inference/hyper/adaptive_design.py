@@ -22,8 +22,8 @@ TOLERANCE = 0.02
 _LEAST_SHARE = 0.01
 #: Bounds on the work. The surrogate is a dense solve in its values and derivatives.
 _MAX_ROUNDS, _MOST_POINTS, _MOST_EQUATIONS = 25, 70, 3500
-#: The search is given up if so many rounds in a row each move one hyperparameter by so many sds.
-_ADRIFT_ROUNDS, _ADRIFT = 6, 0.5
+#: The search is given up if so many rounds in a row leave one hyperparameter unsure by so many sds.
+_ADRIFT_ROUNDS, _ADRIFT = 8, 0.5
 #: A round adds at most this share of the points that there are.
 _GROWTH = 0.3
 #: It aims at this share of the tolerance, so that it is likely to be the last.
@@ -65,16 +65,16 @@ def adapt(design: Design, tolerance: float, others: float) -> tuple[SurrogateSam
     surrogate, standard = surrogate.learnt(_FIRST_STEPS), MixtureProposal.standard(m)
     current = SurrogateSample.of(design, surrogate, design.coordinates, standard, count // 2)
     current, final = current.adapted(design, count), False
-    doubt, moves = 1.0, [np.zeros(m)]
+    doubt, moved, history = 1.0, np.zeros(m), list[Floats]()
     while True:
         design.coordinates = current.coordinates
         marginals = Sampled(current.theta, current.weights)
         levers = influences(model, marginals)
         stakes = Stakes.of(current, levers, doubt)
-        errors = np.maximum(np.minimum(stakes.errors, _LARGEST_ERROR), _STILL_TO_MOVE * moves[-1])
+        errors = np.maximum(np.minimum(stakes.errors, _LARGEST_ERROR), _STILL_TO_MOVE * moved)
         allowed = tolerance * laxity(current, others)
         ends, settled = _tail_ends(design, current, marginals), errors.max() < allowed
-        if (settled and not ends) or _hopeless(design, moves):
+        if (settled and not ends) or _hopeless(design, history):
             if final:
                 return current, errors
             plain = int(np.clip(_FINAL_SAMPLE, 2 * count, 8 * count))
@@ -94,8 +94,9 @@ def adapt(design: Design, tolerance: float, others: float) -> tuple[SurrogateSam
         if len(design.points) * (m + 1) > _MANY_EQUATIONS:
             steps = min(steps, 1)
         current = current.under(design, current.surrogate.through(design.points).learnt(steps))
-        moves.append(np.abs(levers @ (current.weights - before)).max(axis=0))
-        if moves[-1].max() > _STALE or not current.efficient:
+        moved = np.abs(levers @ (current.weights - before)).max(axis=0)
+        history.append(errors)
+        if moved.max() > _STALE or not current.efficient:
             current, final = current.adapted(design, count), False
 
 
@@ -104,12 +105,13 @@ def laxity(current: SurrogateSample, others: float) -> float:
     return max(expit(current.sample.log_normaliser - others), _LEAST_SHARE) ** -0.5
 
 
-def _hopeless(design: Design, moves: list[Floats]) -> bool:
+def _hopeless(design: Design, history: list[Floats]) -> bool:
     """Whether the work has reached its bounds, or the summaries show no sign of settling."""
     m, tried = design.dimension, len(design.points) + len(design.failures)
-    adrift = len(moves) > _ADRIFT_ROUNDS and np.min(moves[-_ADRIFT_ROUNDS:], axis=0).max() > _ADRIFT
+    recent = history[-_ADRIFT_ROUNDS:]
+    adrift = len(recent) == _ADRIFT_ROUNDS and np.min(recent, axis=0).max() > _ADRIFT
     spent = tried > _MOST_POINTS * m or tried * (m + 1) > _MOST_EQUATIONS
-    return bool(adrift or spent or len(moves) > _MAX_ROUNDS)
+    return bool(adrift or spent or len(history) >= _MAX_ROUNDS)
 
 
 def _tail_ends(design: Design, current: SurrogateSample, marginals: Sampled) -> list[int]:

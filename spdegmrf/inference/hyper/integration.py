@@ -18,8 +18,8 @@ from spdegmrf.inference.hyper.weights import weigh
 from spdegmrf.inference.latent.conditional import Conditional
 
 #: An evaluation of fewer operations takes about a millisecond. With no more hyperparameters than
-#: this, such a model can afford half the usual tolerance.
-_CHEAP_WORK, _CHEAP_DIMENSION = 1e7, 3
+#: this, such a model can afford this share of the usual tolerance.
+_CHEAP_WORK, _CHEAP_DIMENSION, _CHEAP_SHARE = 1e7, 3, 0.75
 #: One of more operations takes seconds, and a lone hyperparameter gets three points, not a grid.
 _COSTLY_WORK = 1e9
 #: The size of the sample from a Gaussian.
@@ -86,11 +86,13 @@ def integrate(
     else:
         design.add_ccd()
     cheap = system.work < _CHEAP_WORK and m <= _CHEAP_DIMENSION
-    tolerance = adaptive_design.TOLERANCE / (2 if cheap else 1)
+    tolerance = adaptive_design.TOLERANCE * (_CHEAP_SHARE if cheap else 1)
     beside = np.logaddexp.reduce([part.sample.log_normaliser for part in others], initial=-np.inf)
     final, errors = adaptive_design.adapt(design, tolerance, beside)
     weights, nodes = weigh(design, final, adaptive_design.laxity(final, beside))
     kept, weights = reduce_mixture(system, design.points, nodes, weights)
+    # Mass that is misplaced along one axis unsettles them all. That axis has spread the most.
+    growth = np.sqrt(np.diag(final.sample.covariance)) / mode.sds
     return Integration(
         points=tuple(design.points[k] for k in kept),
         weights=weights,
@@ -99,7 +101,7 @@ def integrate(
         evaluated=len(design.points) + len(design.failures),
         failed=final.failed,
         error=float(errors.max()),
-        unsettled=int(errors.argmax()),
+        unsettled=int((errors * np.log1p(growth)).argmax()),
     )
 
 

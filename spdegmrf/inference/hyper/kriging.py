@@ -1,4 +1,4 @@
-"""A Gaussian process through values and directional derivatives (Morris, Mitchell & Ylvisaker 1993).
+"""A Gaussian process through values and their slopes (Morris, Mitchell & Ylvisaker 1993).
 
 Its covariance is the multiquadric, amplitude² × (constant − √(1 + |x − x′|²)). Over distances well
 below one that gives polynomials, each degree smaller than the last; and far from the data it stays

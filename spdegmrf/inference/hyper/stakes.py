@@ -48,7 +48,7 @@ def influences(model: LatentModel, marginals: Sampled) -> Floats:
         scores = np.clip(centred / sds[:, None], -_MOST_SCORE, _MOST_SCORE)
         found += [scores, (scores**2 - 1) / 2]
         limits.append((points[[3, 6]] - points[[1, 4]]) / (0.03 * _LIMITS * sds))
-    outside = np.array([theta.T < quantiles[2, :, None], theta.T > quantiles[5, :, None]])
+    outside = np.array([quantiles[2, :, None] > theta.T, quantiles[5, :, None] < theta.T])
     return np.concatenate([found, (outside - 0.025) * np.max(limits, axis=0)[..., None]])
 
 

@@ -19,11 +19,11 @@ from spdegmrf.inference.hyper.standardise import Standardisation
 from spdegmrf.inference.hyper.surrogate import Surrogate
 
 #: How loosely each kind of function is matched, and by how much it may be missed before points are
-#: added. The kinds are the first to fourth moments; the means and the squares of the surrogate's
-#: own coordinates; and the steps below. The low moments move the mixture's means and sds, so they
-#: come first when there are too few points to match all.
-_SLACKS = (1e-4, 1e-3, 0.1, 1.0, 1e-3, 1e-2, 1e-2)
-_ALLOWED = (0.02, 0.04, 0.5, np.inf, 0.04, 0.2, 0.08)
+#: added. The kinds are the first to fourth moments; the means and the squares of the plain warp,
+#: and of the surrogate's own coordinates; and the steps below. The low moments move the mixture's
+#: means and sds, so they come first when there are too few points to match all.
+_SLACKS = (1e-3, 1e-3, 0.1, 1.0, 1e-4, 1e-3, 1e-3, 1e-2, 1e-2)
+_ALLOWED = (0.04, 0.08, 0.5, np.inf, 0.02, 0.04, 0.04, 0.2, 0.08)
 #: A strength whose sd is more than this share of its mean makes effects that are far from Gaussian,
 #: with limits that rest on its upper tail. Its distribution is matched too, by soft steps of this
 #: width at these normal scores.
@@ -42,7 +42,8 @@ _IN_TAIL = 2.5
 #: A mode whose tolerance is this many times the usual is too small for that to matter.
 _MINOR = 2.0
 #: Multiples of the slacks, solved in turn: Newton's method needs a near start for a tight problem.
-_CONTINUATION = (1e3, 30.0, 1.0)
+#: The second are for a design with more points than there are functions.
+_CONTINUATION, _TIGHTER = (1e3, 30.0, 1.0), (0.03, 0.001)
 #: Newton's method: its most steps, the decrement that ends it, and Armijo's share of the slope.
 _MAX_STEPS, _CONVERGED, _ARMIJO = 200, 1e-12, 0.1
 
@@ -54,7 +55,7 @@ class _Functions:
     Attributes:
         surrogate: whose warp they use.
         coordinates: those in which the plain warp is about standard normal.
-        centre, sds: of the surrogate's own coordinates.
+        centre, sds: of the surrogate's own coordinates, and then of the plain warp.
         unsure: the positions of the strengths that get steps.
         quantiles: of those strengths, a sorted column for each.
     """
@@ -69,24 +70,28 @@ class _Functions:
     @classmethod
     def over(cls, surrogate: Surrogate, theta: Floats) -> Self:
         """For a posterior that is given by equally likely points."""
-        equal = np.full(len(theta), 1 / len(theta))
-        coordinates = Standardisation.fitted(surrogate.warp.plain(theta), equal)
+        plain = surrogate.warp.plain(theta)
+        coordinates = Standardisation.fitted(plain, np.full(len(theta), 1 / len(theta)))
         x, strengths = surrogate.features(theta), surrogate.strengths(theta)
         sds = x.std(axis=0)
-        sds = np.maximum(sds, sds.max() / _MOST_MAGNIFIED)
+        sds = np.append(np.maximum(sds, sds.max() / _MOST_MAGNIFIED), plain.std(axis=0))
+        centre = np.append(x.mean(axis=0), plain.mean(axis=0))
         unsure = np.flatnonzero(strengths.std(axis=0) > _UNSURE * strengths.mean(axis=0))
         quantiles = np.sort(strengths[:, unsure], axis=0)
-        return cls(surrogate, coordinates, x.mean(axis=0), sds, unsure, quantiles)
+        return cls(surrogate, coordinates, centre, sds, unsure, quantiles)
 
     def __call__(self, theta: Floats) -> tuple[Floats, list[Floats]]:
         """A position for each θ, its first m entries standard; and each kind of function, with a
         column for each θ."""
-        z = np.ascontiguousarray(self.coordinates.z(self.surrogate.warp.plain(theta)).T)
-        x = (self.surrogate.features(theta) - self.centre).T
+        plain = self.surrogate.warp.plain(theta)
+        z = np.ascontiguousarray(self.coordinates.z(plain).T)
+        x = (np.hstack([self.surrogate.features(theta), plain]) - self.centre).T
         own, squares = x / self.sds[:, None], z * z
+        d = len(x) - len(z)
         second = np.vstack([row * z[k:] for k, row in enumerate(z)])
-        kinds = [z, second, squares * z, squares * squares, own, own * own, self._steps(theta)]
-        return np.vstack([z, x / self.sds.max()]).T, kinds
+        kinds = [z, second, squares * z, squares * squares, own[d:], own[d:] ** 2]
+        kinds += [own[:d], own[:d] ** 2, self._steps(theta)]
+        return np.vstack([z, x[:d] / self.sds[:d].max()]).T, kinds
 
     def _steps(self, theta: Floats) -> Floats:
         if not len(self.unsure):
@@ -121,7 +126,7 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
         guess = np.bincount(cells, minlength=len(nodes)) / _THINNED
         logs, features = np.log(guess + _LEAST_WEIGHT), np.vstack(kinds).T - means
         tilt = np.zeros(len(slack))
-        for multiple in _CONTINUATION:
+        for multiple in _CONTINUATION + (_TIGHTER if len(nodes) > len(slack) else ()):
             tilt, weights = _tilted(logs, features, multiple * slack, tilt)
         missed = np.abs(weights @ features / allowed)
         wanted = _thinnest(tails, cells, m) if laxity < _MINOR else None

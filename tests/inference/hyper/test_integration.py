@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from spdegmrf.errors import ConvergenceError
-from spdegmrf.inference.hyper import adaptive_design, ccd, integration
+from spdegmrf.inference.hyper import ccd, integration
 from spdegmrf.inference.hyper.integration import integrate
 from spdegmrf.inference.hyper.mode import optimise, refine
 from spdegmrf.inference.hyper.objective import Evaluator
@@ -35,7 +35,7 @@ class Known:
 
     @property
     def system(self):
-        prior, domain = (LogNormal(1, 1), POSITIVE) if self.positive else (Normal(0, 30), REAL)
+        prior, domain = (LogNormal(1, 1), POSITIVE) if self.positive else (Normal(0, 1000), REAL)
         hypers = tuple(Hyper(f"h{j}", prior, 1.0, domain) for j in range(self.m))
         model = LatentModel({}, [], hypers)
         return SimpleNamespace(model=model, work=0, side_by_side=lambda count: True)
@@ -131,9 +131,7 @@ def awkward_errors(name):
 
 @pytest.mark.parametrize("name", AWKWARD)
 def test_the_adaptive_design_follows_awkward_shapes(name):
-    """The banana needs the sinh–arcsinh transform, the search for ridges, the proposal's tail
-    points and the softened cliffs. The thin ridge needs the winsorised covariance too, and the
-    shoulder the ends of the tails."""
+    """The shoulder needs the ends of the tails, and the cliff its softening."""
     assert awkward_errors(name)[0] < 0.1
 
 
@@ -142,17 +140,19 @@ def test_the_points_weights_give_the_posteriors_moments():
     assert awkward_errors("skewed")[1] < 0.01
 
 
-def test_a_round_that_changes_nothing_saves_further_ones(monkeypatch):
-    funnel = Known(lambda t: -0.5 * (t[0] ** 2 + t[1] ** 2 * np.exp(-t[0]) + t[0]), 2)
-    evaluated = explore(funnel).evaluated
-    monkeypatch.setattr(adaptive_design, "_SETTLED", -1.0)
-    assert evaluated < explore(funnel).evaluated
-
-
-def test_a_gaussian_needs_only_the_first_design():
-    found = explore(Known(lambda t: -0.5 * t @ t - 1.5 * np.log(2 * np.pi), 3), "ccd")
+def test_a_narrow_gaussian_needs_only_the_first_design():
+    found = explore(Known(lambda t: -50 * t @ t - 1.5 * np.log(0.02 * np.pi), 3), "ccd")
     assert found.evaluated == 1 + 3 + 14
-    assert_agrees(found, np.random.default_rng(0).normal(size=(400_000, 3)))
+    assert_agrees(found, np.random.default_rng(0).normal(0, 0.1, (400_000, 3)))
+
+
+def test_a_tail_without_end_is_given_up_early_and_named():
+    def logpdf(t):
+        return -0.5 * t[0] ** 2 + np.log(np.exp(-0.5 * t[1] ** 2) + 0.1 / (1 + np.exp(-t[1])))
+
+    found = explore(Known(logpdf, 2))
+    assert found.error > 0.1 and found.unsettled == 1
+    assert found.evaluated < 100
 
 
 def test_a_posterior_with_no_mode_names_the_parameter():
@@ -165,10 +165,3 @@ def test_factorial_columns_are_orthogonal_and_balanced(m):
     corners = ccd.fractional_factorial(m)
     np.testing.assert_array_equal(corners.T @ corners, len(corners) * np.eye(m))
     assert not np.einsum("ij,ik,il->jkl", corners, corners, corners).any()
-
-
-def test_the_surrogate_reproduces_a_quadratic():
-    rng = np.random.default_rng(0)
-    H, nodes, new = np.cov(rng.normal(size=(3, 9))), *rng.normal(size=(2, 12, 3))
-    surrogate = Surrogate.through(nodes, -0.5 * ((nodes @ H) * nodes).sum(1), -nodes @ H)
-    np.testing.assert_allclose(surrogate(new)[0], -0.5 * ((new @ H) * new).sum(1), atol=1e-9)

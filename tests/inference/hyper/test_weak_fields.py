@@ -8,17 +8,20 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 import spdegmrf as sg
-from spdegmrf.inference.hyper import sampled_design
+from spdegmrf.inference.hyper import adaptive_design
 from spdegmrf.inference.hyper.mixture_proposal import MixtureProposal
-from spdegmrf.inference.hyper.network import Network
+from spdegmrf.inference.marginals.empirical import Sampled
+from tests.inference.exact import summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdegmrf.errors.SpdegmrfWarning")
-#: Means and sds by dense importance sampling, from seed 2 of benchmarks/two_fields.py. The ranges
-#: are in logs.
+#: Means, sds and 95% limits by dense importance sampling, from seed 2 of benchmarks/two_fields.py.
+#: The ranges are in logs.
 DENSE = np.array(
     [
-        [3.4211, 0.7881, 3.2532, 0.8881, 0.6938, 0.5753],
-        [1.1515, 0.4391, 0.8291, 0.4525, 0.3118, 0.0454],
+        [3.4384, 0.7915, 3.2248, 0.8881, 0.6898, 0.5744],
+        [1.1442, 0.4393, 0.8249, 0.446, 0.3118, 0.0455],
+        [1.097, 0.0461, 1.4929, 0.1828, -0.1826, 0.4907],
+        [5.5123, 1.7602, 4.6925, 1.9769, 0.9771, 0.6693],
     ]
 )
 
@@ -40,35 +43,48 @@ def two_fields():
 def test_two_fields_that_can_stand_in_for_each_other_agree_with_dense_algebra():
     fit = two_fields()
     assert fit.diagnostics.converged
-    assert fit.diagnostics.factorisations < 550
+    assert fit.diagnostics.factorisations < 400
     posterior = fit.state.posterior
     sample = posterior.integration.sample
     values = posterior.model.values(sample.theta)
     values[:, [0, 2]] = sample.theta[:, [0, 2]]
     mean = sample.weights @ values
     sd = np.sqrt(sample.weights @ (values - mean) ** 2)
-    assert np.abs(([mean, sd] - DENSE) / DENSE[1]).max() < 0.06
+    assert np.abs(([mean, sd] - DENSE[:2]) / DENSE[1]).max() < 0.06
+    limits = Sampled(values, sample.weights).quantiles([0.025, 0.975])
+    assert np.abs((limits - DENSE[2:]) / DENSE[1]).max() < 0.15
+
+
+@pytest.mark.parametrize("between", [0.0, 0.15, 0.3])
+def test_a_sigma_near_zero_takes_few_points_and_agrees_with_quadrature(between):
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(40), 5)
+    y = between * rng.normal(size=40)[group] + rng.normal(size=200)
+    prior = sg.priors.PCSigma(1, 0.05)
+    fit = sg.fit(
+        "y ~ 0",
+        pd.DataFrame({"y": y, "group": group}),
+        family=sg.families.Gaussian(sigma=prior),
+        terms={"group": sg.IID("group", sigma=prior)},
+    )
+    axes = np.linspace(0.0005, 1.2, 1200), np.linspace(0.6, 1.4, 400)
+    sigma, noise = np.meshgrid(*axes, indexing="ij")
+    means, total = y.reshape(40, 5).mean(axis=1), noise**2 + 5 * sigma**2
+    within = ((y - means[group]) ** 2).sum()
+    logs = -160 * np.log(noise) - within / (2 * noise**2) + np.log(0.05) * (sigma + noise)
+    mass = softmax(logs - 20 * np.log(total) - 5 * means @ means / (2 * total))
+    exact = np.array([summary(axes[0], mass.sum(axis=1)), summary(axes[1], mass.sum(axis=0))])
+    assert np.abs((fit.hyper.to_numpy() - exact) / exact[:, 1:2]).max() < 0.04
+    assert fit.diagnostics.factorisations < 50
 
 
 def test_an_integration_that_is_cut_short_names_a_parameter_and_the_cure(monkeypatch, tmp_path):
-    monkeypatch.setattr(sampled_design, "_MAX_ROUNDS", 2)
+    monkeypatch.setattr(adaptive_design, "_MAX_ROUNDS", 1)
     fit = two_fields()
     [problem] = fit.diagnostics.problems
     assert sum(f"the summaries of {name} " in problem for name in fit.hyper.index) == 1
     assert "tighter prior" in problem
     fit.save(tmp_path / "fit")
     assert sg.load(tmp_path / "fit").diagnostics.problems == (problem,)
-
-
-def test_the_network_carries_a_plateau_beyond_its_points():
-    def exact(x):
-        total = 1 + np.exp(2 * (x[:, 0] + x[:, 1]))
-        return np.column_stack([-np.log(total), *[2 / total - 2] * 2])
-
-    x = np.random.default_rng(0).normal(0, 1.5, (60, 2))
-    network = Network.flat(2, 6, 4).fitted(x, exact(x), np.full((60, 3), 0.02), 60)
-    np.testing.assert_allclose(network(0.7 * x), exact(0.7 * x)[:, 0], atol=0.03)
-    np.testing.assert_allclose(network(np.array([[-6.0, -1.0], [0.0, -6.0]])), 0.0, atol=0.3)
 
 
 def test_the_proposal_integrates_a_funnel():
