@@ -61,7 +61,7 @@ def test_it_brings_a_fit_nearer_to_nuts(shared, name, case, monkeypatch):
         ("lax tolerance", "germany_larynx", "factorisations"),
         ("extrapolated starts", "epil", "factorisations"),
         ("reused factors", "bacteria", "factorisations"),
-        ("mixture reduction", "germany_larynx", "points"),
+        ("mixture reduction", "rongelap", "points"),
     ],
 )
 def test_it_saves_work(shared, name, case, cost, monkeypatch):

@@ -24,6 +24,8 @@ _LEAST_SHARE = 0.01
 _MAX_ROUNDS, _MOST_POINTS, _MOST_EQUATIONS = 25, 70, 3500
 #: The search is given up if so many rounds in a row leave one hyperparameter unsure by so many sds.
 _ADRIFT_ROUNDS, _ADRIFT = 8, 0.5
+#: So it is if each of them widens one by this factor, as a tail without end does.
+_SPREADING = 1.03
 #: A round adds at most this share of the points that there are.
 _GROWTH = 0.3
 #: It aims at this share of the tolerance, so that it is likely to be the last.
@@ -66,6 +68,7 @@ def adapt(design: Design, tolerance: float, others: float) -> tuple[SurrogateSam
     current = SurrogateSample.of(design, surrogate, design.coordinates, standard, count // 2)
     current, final = current.adapted(design, count), False
     doubt, moved, history = 1.0, np.zeros(m), list[Floats]()
+    spreads: list[Floats] = []
     while True:
         design.coordinates = current.coordinates
         marginals = Sampled(current.theta, current.weights)
@@ -73,15 +76,18 @@ def adapt(design: Design, tolerance: float, others: float) -> tuple[SurrogateSam
         stakes = Stakes.of(current, levers, doubt)
         errors = np.maximum(np.minimum(stakes.errors, _LARGEST_ERROR), _STILL_TO_MOVE * moved)
         allowed = tolerance * laxity(current, others)
+        errors = np.maximum(errors, _spreading([*spreads, marginals.sd]))
         ends, settled = _tail_ends(design, current, marginals), errors.max() < allowed
-        if (settled and not ends) or _hopeless(design, history):
+        if (settled and not ends) or _hopeless(design, history, spreads):
             if final:
                 return current, errors
             plain = int(np.clip(_FINAL_SAMPLE, 2 * count, 8 * count))
             current = current.again(
                 design, _MIXED_SAMPLE if current.mixed else plain, current.mixed
             )
-            if current.efficient and not current.mixed:
+            now = Sampled(current.theta, current.weights)
+            apart = np.abs([now.mean - marginals.mean, now.sd - marginals.sd]) / now.sd
+            if current.efficient and not current.mixed and apart.max() < tolerance:
                 return current, errors
             # A larger sample reaches further, and may find mass where the surrogate is unsure.
             final = True
@@ -96,6 +102,7 @@ def adapt(design: Design, tolerance: float, others: float) -> tuple[SurrogateSam
         current = current.under(design, current.surrogate.through(design.points).learnt(steps))
         moved = np.abs(levers @ (current.weights - before)).max(axis=0)
         history.append(errors)
+        spreads.append(marginals.sd)
         if moved.max() > _STALE or not current.efficient:
             current, final = current.adapted(design, count), False
 
@@ -105,13 +112,21 @@ def laxity(current: SurrogateSample, others: float) -> float:
     return max(expit(current.sample.log_normaliser - others), _LEAST_SHARE) ** -0.5
 
 
-def _hopeless(design: Design, history: list[Floats]) -> bool:
+def _spreading(spreads: list[Floats]) -> Floats:
+    """For each θ whose sd has kept growing, by what share it has; and 0 for the others."""
+    recent = np.array(spreads[-_ADRIFT_ROUNDS - 1 :])
+    if len(recent) <= _ADRIFT_ROUNDS:
+        return np.zeros(1)
+    return (recent[1:] > _SPREADING * recent[:-1]).all(axis=0) * (recent[-1] / recent[0] - 1)
+
+
+def _hopeless(design: Design, history: list[Floats], spreads: list[Floats]) -> bool:
     """Whether the work has reached its bounds, or the summaries show no sign of settling."""
     m, tried = design.dimension, len(design.points) + len(design.failures)
     recent = history[-_ADRIFT_ROUNDS:]
     adrift = len(recent) == _ADRIFT_ROUNDS and np.min(recent, axis=0).max() > _ADRIFT
     spent = tried > _MOST_POINTS * m or tried * (m + 1) > _MOST_EQUATIONS
-    return bool(adrift or spent or len(history) >= _MAX_ROUNDS)
+    return bool(adrift or _spreading(spreads).any() or spent or len(history) >= _MAX_ROUNDS)
 
 
 def _tail_ends(design: Design, current: SurrogateSample, marginals: Sampled) -> list[int]:

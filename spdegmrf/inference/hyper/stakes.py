@@ -20,8 +20,8 @@ from spdegmrf.model.latent import LatentModel
 #: A 95% limit may be off by this many times as much as a mean or an sd.
 _LIMITS = 2.5
 #: A range may have no variance. So this much of each tail is drawn in, and influence stops growing
-#: at so many sds.
-_WINSORISED, _MOST_SCORE = 0.001, 8.0
+#: at so many sds. That on θ itself grows up to the third.
+_WINSORISED, _MOST_SCORE, _FARTHEST = 0.001, 8.0, 20.0
 #: The errors are summed over this many points for each hyperparameter, up to the most.
 _CANDIDATES, _MOST_CANDIDATES = 80, 800
 #: Where the log density is unsure, the mass at stake is that at this many sds above it.
@@ -40,12 +40,12 @@ def influences(model: LatentModel, marginals: Sampled) -> Floats:
     levels = [_WINSORISED, 0.01, 0.025, 0.04, 0.96, 0.975, 0.99, 1 - _WINSORISED]
     quantiles = marginals.quantiles(levels)
     inside = np.clip(theta, quantiles[0], quantiles[-1])
-    reported = [model.values(t)[:, model.free] for t in (inside, quantiles)]
+    reported, at_levels = (model.values(t)[:, model.free] for t in (inside, quantiles))
     found, limits = [], []
-    for values, points in [(inside, quantiles), reported]:
+    for values, points, most in [(theta, quantiles, _FARTHEST), (reported, at_levels, _MOST_SCORE)]:
         centred = np.ascontiguousarray((values - weights @ values).T)
         sds = np.sqrt(centred**2 @ weights + np.finfo(float).tiny)
-        scores = np.clip(centred / sds[:, None], -_MOST_SCORE, _MOST_SCORE)
+        scores = np.clip(centred / sds[:, None], -most, most)
         found += [scores, (scores**2 - 1) / 2]
         limits.append((points[[3, 6]] - points[[1, 4]]) / (0.03 * _LIMITS * sds))
     outside = np.array([quantiles[2, :, None] > theta.T, quantiles[5, :, None] < theta.T])

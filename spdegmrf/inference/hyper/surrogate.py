@@ -31,6 +31,8 @@ _PLATEAU = 2.0
 #: Where the density has dropped by this plus m, no mass is left. A likelihood that is lower than
 #: any within that, by the second, is compressed logarithmically on that scale: cliffs would ring.
 _NO_MASS, _SOFTENING = 8.0, 4.0
+#: Predictions are stretched back, by up to e to this power.
+_DEEPEST = 5.0
 #: Kriging knows little beyond this share of its length from any node. At twice that distance the
 #: surrogate is made to have fallen by the second.
 _TRUSTED, _FALL = 0.4, 4.0
@@ -55,7 +57,7 @@ class _Observed:
     """The log likelihood at the design points, less `level`, laid out as kriging needs it.
 
     `around` has the mode and then each point, once as they are and once after a step on each axis.
-    `top` is the highest log p(θ, y).
+    `top` is the highest log p(θ, y). Below `floor`, the values are compressed.
     """
 
     around: Floats
@@ -63,6 +65,7 @@ class _Observed:
     noise: Floats
     level: float
     top: float
+    floor: float
 
 
 @dataclass(frozen=True)
@@ -131,7 +134,9 @@ class Surrogate:
         """The rest of log p(θ, y), less `level`."""
         values, squared = self._kriging.mean(self.features(theta))
         beyond = np.maximum(np.sqrt(squared) / _TRUSTED - 1, 0)
-        return np.minimum(values, OVERSHOOT) - _FALL * beyond**2
+        values = np.minimum(values, OVERSHOOT) - _FALL * beyond**2
+        below = np.clip((self.observed.floor - values) / _SOFTENING, 0, _DEEPEST)
+        return values - _SOFTENING * (np.expm1(below) - below)
 
     def covariance(self, theta: Floats) -> Floats:
         """Of its errors at these θ."""
@@ -269,4 +274,4 @@ def _observe(
     noise = _noise(drop, values - level, m)
     loose = noise + _SHARE_OF_SLOPE * np.linalg.norm(slopes, axis=0)
     known, noise = np.vstack([soft - level, slopes]), np.vstack([noise, *[loose] * m])
-    return _Observed(around.reshape(-1, m), known, noise, level, joint.max())
+    return _Observed(around.reshape(-1, m), known, noise, level, joint.max(), floor - level)

@@ -35,10 +35,10 @@ _THINNED = 4096
 #: The least first guess at a weight, so that an outlying point can still be given some.
 _LEAST_WEIGHT = 1e-5
 #: Points are added at most so often, from between these shares of those that are wanted most.
-_MAX_ROUNDS, _WANTED = 8, (0.1, 0.002)
+_MAX_ROUNDS, _WANTED = 12, (0.1, 0.002)
 #: Where a term with further parameters is at its strongest, those decide which rows it moves. That
 #: tail needs this many points for each hyperparameter but one.
-_IN_TAIL = 2.5
+_IN_TAIL = 5.0
 #: A mode whose tolerance is this many times the usual is too small for that to matter.
 _MINOR = 2.0
 #: Multiples of the slacks, solved in turn: Newton's method needs a near start for a tight problem.
@@ -112,7 +112,9 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
     negative. A likelihood that is easily foretold leaves few points, which may not span the
     posterior. While they miss by more than `laxity` times what is allowed, more are added.
     """
-    m, theta = design.dimension, np.asfortranarray(final.theta[systematic(final.weights, _THINNED)])
+    # In order of their distance, the outlying points are picked as often as they should be.
+    m, order = design.dimension, np.argsort((final.z**2).sum(axis=1))
+    theta = np.asfortranarray(final.theta[order[systematic(final.weights[order], _THINNED)]])
     functions = _Functions.over(final.surrogate, theta)
     z, kinds = functions(theta)
     slack, allowed = np.repeat([_SLACKS, _ALLOWED], [len(kind) for kind in kinds], axis=1)
