@@ -14,7 +14,7 @@ from spdegmrf.inference.hyper.warm_start import WarmStarts
 from spdegmrf.inference.latent.conditional import Conditional
 
 #: A grid's spacing in sds. It is wider than R-INLA's 0.75 as each point brings a gradient too.
-_GRID_SPACING = 1.25
+_GRID_SPACING = 1.0
 #: A grid ends where the log density has dropped by this plus m/2, which holds 99.7% of a Gaussian.
 _GRID_DROP = 4.0
 #: A grid has no more than this × 3ᵐ points, lest a flat posterior be filled for ever.

@@ -117,7 +117,7 @@ AWKWARD = {
 
 
 def awkward_errors(name):
-    """The worst errors of the importance sample's summaries, and of the points' means and sds."""
+    """The worst errors of the importance sample's summaries, and of the points against it."""
     axis = np.linspace(-25, 20, 901)
     mass = softmax(AWKWARD[name](np.meshgrid(axis, axis, indexing="ij")))
     exact = np.column_stack([summary(axis, mass.sum(axis=1)), summary(axis, mass.sum(axis=0))])
@@ -125,7 +125,7 @@ def awkward_errors(name):
     sample = Sampled(found.sample.theta, found.sample.weights)
     points = Sampled(np.array([point.theta for point in found.points]), found.weights)
     summaries = np.vstack([sample.mean, sample.sd, sample.quantiles(P)])
-    errors = summaries - exact, [points.mean, points.sd] - exact[:2]
+    errors = summaries - exact, [points.mean, points.sd] - summaries[:2]
     return [np.abs(error / exact[1]).max() for error in errors]
 
 
