@@ -23,7 +23,7 @@ from spdegmrf.inference.hyper.surrogate import Surrogate
 #: and of the surrogate's own coordinates; and the steps below. The low moments move the mixture's
 #: means and sds, so they come first when there are too few points to match all.
 _SLACKS = (1e-3, 1e-3, 0.1, 1.0, 1e-4, 1e-3, 1e-3, 1e-2, 1e-2)
-_ALLOWED = (0.04, 0.08, 0.5, np.inf, 0.02, 0.04, 0.04, 0.2, 0.08)
+_ALLOWED = (0.04, 0.08, 0.5, np.inf, 0.01, 0.015, 0.04, 0.2, 0.08)
 #: A strength whose sd is more than this share of its mean makes effects that are far from Gaussian,
 #: with limits that rest on its upper tail. Its distribution is matched too, by soft steps of this
 #: width at these normal scores.
