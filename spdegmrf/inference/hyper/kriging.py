@@ -26,9 +26,10 @@ _JITTER = 1e-13
 
 def squared_distances(z: Floats, nodes: Floats) -> Floats:
     """From each point to each node, as one matrix product: `cdist` takes several times as long."""
-    left = np.column_stack([z, (z * z).sum(axis=1), np.ones(len(z))])
-    right = np.column_stack([-2 * nodes, np.ones(len(nodes)), (nodes * nodes).sum(axis=1)])
-    squared = left @ right.T
+    left, right = np.ones((z.shape[1] + 2, len(z))), np.ones((z.shape[1] + 2, len(nodes)))
+    left[:-2], left[-2] = z.T, np.einsum("ij,ij->i", z, z)
+    right[:-2], right[-1] = -2 * nodes.T, np.einsum("ij,ij->i", nodes, nodes)
+    squared = left.T @ right
     return np.abs(squared, out=squared)
 
 
@@ -115,7 +116,7 @@ class Kriging:
             radii = right @ left[:, part]
             nearest[part] = radii.min(axis=0) - 1
             np.reciprocal(np.sqrt(radii, out=radii), out=radii)
-            values[part] = ((tops.T @ radii) * left[:, part]).sum(axis=0)
+            np.einsum("ij,ij->j", tops.T @ radii, left[:, part], out=values[part])
         return values + self._constant * own.sum(), np.maximum(nearest, 0)
 
     def covariance(self, x: Floats) -> Floats:
@@ -143,9 +144,8 @@ class Kriging:
         It is for log amplitude, the log of all the noise, and then some parameters of the nodes.
         `moved` holds the nodes and their directions as they are, and after a step in each of those.
         """
-        batches = np.array_split(
-            moved, min(1 + len(moved) * self._radii.size // _CACHED, len(moved))
-        )
+        size = max(_CACHED // self._radii.size, 1)
+        batches = (moved[low : low + size] for low in range(0, len(moved), size))
         fitted = np.vstack([self._fitted(batch[:, 0], batch[:, 1:]) for batch in batches])
         left = (self._coefficients * (self.noise / self.amplitude) ** 2)[None]
         changes = np.vstack([2 * (self.known - left), 2 * left, (fitted[1:] - fitted[0]) / step])

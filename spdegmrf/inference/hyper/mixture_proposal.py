@@ -70,8 +70,9 @@ class MixtureProposal:
         components, m = self.means.shape
         widths, counts = 1 + _WIDER / np.sqrt(m), (_SHARES * count / components).astype(int)
         pairs = zip(widths, counts.tolist(), strict=True)
-        z = np.hstack([width * _runs(m, components, own) for width, own in pairs])
-        theta = (self.means[:, None] + z @ self.choleskys.transpose(0, 2, 1)).reshape(-1, m)
+        z = np.dstack([width * _runs(m, components, own).swapaxes(1, 2) for width, own in pairs])
+        # Each coordinate is contiguous, as sums and broadcasts over a short last axis are slow.
+        theta = np.hstack(self.means[..., None] + self.choleskys @ z).T
         squared, log_volumes = self._distances(theta)
         density = np.zeros(len(theta))
         for width, own in zip(widths, counts, strict=True):
@@ -81,9 +82,9 @@ class MixtureProposal:
 
     def _distances(self, theta: Floats) -> tuple[Floats, Floats]:
         """Squared Mahalanobis distances, a row for each component, and their log volumes."""
-        z = (theta - self.means[:, None]) @ np.linalg.inv(self.choleskys).transpose(0, 2, 1)
+        z = np.linalg.inv(self.choleskys) @ (theta.T - self.means[..., None])
         diagonals = np.diagonal(self.choleskys, axis1=1, axis2=2)
-        return np.einsum("kij,kij->ki", z, z), np.log(diagonals).sum(axis=1, keepdims=True)
+        return np.einsum("kji,kji->ki", z, z), np.log(diagonals).sum(axis=1, keepdims=True)
 
 
 def _runs(m: int, runs: int, count: int) -> Floats:

@@ -40,7 +40,7 @@ def influences(model: LatentModel, marginals: Sampled) -> Floats:
     levels = [_WINSORISED, 0.01, 0.025, 0.04, 0.96, 0.975, 0.99, 1 - _WINSORISED]
     quantiles = marginals.quantiles(levels)
     inside = np.clip(theta, quantiles[0], quantiles[-1])
-    reported, at_levels = (model.values(t)[:, model.free] for t in (inside, quantiles))
+    reported, at_levels = (model.values(t).T[model.free].T for t in (inside, quantiles))
     found, limits = [], []
     for values, points, most in [(theta, quantiles, _FARTHEST), (reported, at_levels, _MOST_SCORE)]:
         centred = np.ascontiguousarray((values - weights @ values).T)

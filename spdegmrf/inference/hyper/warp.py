@@ -36,10 +36,15 @@ _WITH_RANGE = np.array([[0.0, -1.0, -2.0], [2.0, -2.0, 2.0]])
 _WITH_OTHER = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
 #: Log odds are held above this, so that a strength is never exactly zero.
 _LEAST_ODDS = -200.0
+#: Points at a time, so that what is worked out for them stays in the cache.
+_BATCH = 4096
 
 
 def _softplus(x: Floats) -> Floats:
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    out = np.copysign(x, -1.0)
+    np.log1p(np.exp(out, out=out), out=out)
+    out += np.maximum(x, 0)
+    return out
 
 
 @dataclass(frozen=True)
@@ -110,29 +115,35 @@ class Warp:
 
     def __call__(self, theta: Floats, shapes: Floats) -> Floats:
         """φ for each row of `shapes` and of `theta`, as (shapes, dimension, points)."""
+        found = np.empty((len(shapes), self.dimension, len(theta)))
+        for low in range(0, len(theta), _BATCH):
+            self._fill(theta[low : low + _BATCH], shapes, found[..., low : low + _BATCH])
+        return found
+
+    def _fill(self, theta: Floats, shapes: Floats, found: Floats) -> None:
         count, m, n, k = len(shapes), len(self.centre), len(self.scales), len(self.others)
         apart = theta.T - self.centre[:, None]
         odds = 2 * apart[self.scales] + (self.odds - 2 * shapes[:, :n])[..., None]
         if not k:
-            return _softplus(odds)
+            found[:] = _softplus(odds)
+            return
 
         end = n + 2 * k + self.open.sum()
         corners = _CORNER + shapes[:, n : n + 2 * k].reshape(count, 2, k, 1)
         slopes = np.zeros((count, 2, k, 1))
         slopes[:, self.open, 0] = np.exp(shapes[:, n + 2 * k : end])
         own = apart[self.others]
-        beyond = _softplus(np.stack([-own, own]) - corners) - _softplus(-corners)
-        below, above = beyond[:, 0], beyond[:, 1]
-        middle = own + below - above
+        parts = np.empty((count, 3, k, len(theta)))
+        np.subtract(_softplus(np.array([-own, own]) - corners), _softplus(-corners), parts[:, 1:])
+        below, above = parts[:, 1], parts[:, 2]
+        middle = np.subtract(own + below, above, parts[:, 0])
         ramps = middle - slopes[:, 0] * below + slopes[:, 1] * above
 
         moves = np.zeros((3, count, n, k))
         moves[:, :, self.pairs] = shapes[:, end:].reshape(count, 3, -1).swapaxes(0, 1)
-        odds += moves[0] @ middle + moves[1] @ below + moves[2] @ above
-        strengths = _softplus(np.maximum(odds, _LEAST_ODDS))
+        odds += np.concatenate(moves, axis=2) @ parts.reshape(count, 3 * k, -1)
+        strengths = _softplus(np.maximum(odds, _LEAST_ODDS, out=odds))
         shares = -np.expm1(-(self.pairs.T.astype(float) @ strengths))
 
-        found = np.empty((count, self.dimension, len(theta)))
         found[:, self.scales[: m - k]], found[:, m:] = strengths[:, : m - k], strengths[:, m - k :]
         found[:, self.others] = ramps * (shares + ~self.pairs.any(axis=0)[:, None])
-        return found
