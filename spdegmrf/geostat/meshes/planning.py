@@ -22,7 +22,9 @@ _HYPER_AIM, _HYPER_ACCEPTED = 0.15, 0.2
 _HYPER_SHORTENING = 0.6
 #: Over time the same places tell ever more about them, but no more about a map. There edges are
 #: shortened to this share, if that brings their error to this, which is within its bound.
-_SHORTENING_OVER_TIME, _HYPER_AIM_OVER_TIME = 0.4, 0.23
+_SHORTENING_OVER_TIME, _HYPER_AIM_OVER_TIME = 0.4, 0.25
+#: Those edges are then at least this share of the longest elsewhere.
+_STEEPEST = 0.6
 #: Among the data the error may be this many times the aim, as they are a small part of the area.
 _AMONG_DATA = 1.5
 #: Where edges change their length the error is larger, so a graded mesh must save this many times
@@ -154,7 +156,10 @@ class Assessment:
         lengths = _longest(lambda h: indicator.from_edges(h) / aims, self._diameter)
         excess = indicator.hyper_from_edges(lengths) / _HYPER_AIM
         lengths[among] *= np.clip(1 / max(excess, 1e-9), _HYPER_SHORTENING, 1.0)
-        lengths[among] = np.minimum(lengths[among], self._edge_over_time(indicator))
+        # Edges that shorten steeply about the data leave the map's worst errors where they change.
+        lengths = np.minimum(
+            lengths, self._edge_over_time(indicator) / np.where(among, 1, _STEEPEST)
+        )
 
         # The weights reach zero at the furthest probe, so a tie for that place changes nothing.
         ranks = np.arange(1, min(7, len(lengths)) + 1)
