@@ -24,7 +24,9 @@ _LEAST_SHARE = 0.01
 _MAX_ROUNDS, _MOST_POINTS, _MOST_EQUATIONS = 25, 70, 3500
 #: The search is given up if so many rounds in a row leave one hyperparameter unsure by so many sds.
 _ADRIFT_ROUNDS, _ADRIFT = 8, 0.5
-#: So it is if each of them widens one by this factor, as a tail without end does.
+#: Fewer rounds will do if it is a log or a logit with so large an sd that it seems to have no bound.
+_BOUNDLESS_ROUNDS, _BOUNDLESS = 2, 8.0
+#: It is also given up if each of the rounds widens one by this factor, as a tail without end does.
 _SPREADING = 1.03
 #: A round adds at most this share of the points that there are.
 _GROWTH = 0.3
@@ -123,8 +125,12 @@ def _spreading(spreads: list[Floats]) -> Floats:
 def _hopeless(design: Design, history: list[Floats], spreads: list[Floats]) -> bool:
     """Whether the work has reached its bounds, or the summaries show no sign of settling."""
     m, tried = design.dimension, len(design.points) + len(design.failures)
-    recent = history[-_ADRIFT_ROUNDS:]
-    adrift = len(recent) == _ADRIFT_ROUNDS and np.min(recent, axis=0).max() > _ADRIFT
+    adrift = False
+    if len(history) >= _BOUNDLESS_ROUNDS:
+        bounded = np.isfinite([h.bounds for h in design.evaluator.model.free_hypers]).any(axis=1)
+        needed = np.where(bounded & (spreads[-1] > _BOUNDLESS), _BOUNDLESS_ROUNDS, _ADRIFT_ROUNDS)
+        unsure = np.cumprod(np.array(history[::-1]) > _ADRIFT, axis=0).sum(axis=0)
+        adrift = (unsure >= needed).any()
     spent = tried > _MOST_POINTS * m or tried * (m + 1) > _MOST_EQUATIONS
     return bool(adrift or _spreading(spreads).any() or spent or len(history) >= _MAX_ROUNDS)
 

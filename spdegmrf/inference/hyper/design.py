@@ -46,8 +46,10 @@ class Design:
     def add_at(self, thetas: Floats) -> list[Conditional | None]:
         return self.add(self.coordinates.z(thetas))
 
-    def add_ccd(self) -> None:
-        self.add(central_composite(self.dimension))
+    def add_ccd(self, corners: bool = True) -> None:
+        """Without its corners, it leaves them to be added only where they prove to be needed."""
+        points = central_composite(self.dimension)
+        self.add(points if corners else points[: 2 * self.dimension])
 
     def add_grid(self) -> None:
         """Fill a grid outwards from the mode, for as long as the density stays high."""

@@ -20,7 +20,7 @@ from spdegmrf.inference.latent.conditional import Conditional
 #: An evaluation of fewer operations takes about a millisecond. With no more hyperparameters than
 #: this, such a model can afford this share of the usual tolerance.
 _CHEAP_WORK, _CHEAP_DIMENSION, _CHEAP_SHARE = 1e7, 3, 0.75
-#: One of more operations takes seconds, and a lone hyperparameter gets three points, not a grid.
+#: One of more operations takes seconds, and its first design has only the points on the axes.
 _COSTLY_WORK = 1e9
 #: The size of the sample from a Gaussian.
 _SAMPLE = 16384
@@ -79,12 +79,13 @@ def integrate(
     if m == 0:
         return at_mode(mode)
     design = Design(evaluator, mode)
+    sparing = strategy == "auto" and system.work >= _COSTLY_WORK
     if strategy == "auto":
         strategy = "grid" if m == 1 and system.work < _COSTLY_WORK else "ccd"
     if strategy == "grid":
         design.add_grid()
     else:
-        design.add_ccd()
+        design.add_ccd(corners=not sparing)
     cheap = system.work < _CHEAP_WORK and m <= _CHEAP_DIMENSION
     tolerance = adaptive_design.TOLERANCE * (_CHEAP_SHARE if cheap else 1)
     beside = np.logaddexp.reduce([part.sample.log_normaliser for part in others], initial=-np.inf)

@@ -120,6 +120,10 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
     slack, allowed = np.repeat([_SLACKS, _ALLOWED], [len(kind) for kind in kinds], axis=1)
     values = np.vstack(kinds)
     means = values.mean(axis=1)
+    # Thinning clips the longest tails, so the plain warp's own moments come from the whole sample.
+    plain = (final.surrogate.warp.plain(final.theta) - functions.centre[-m:]) / functions.sds[-m:]
+    first = sum(len(kind) for kind in kinds[:4])
+    means[first : first + 2 * m] = np.append(final.weights @ plain, final.weights @ plain**2)
     varied = functions.unsure[final.surrogate.warp.pairs[functions.unsure].any(axis=1)]
     tails = [_greatest(own) for own in final.surrogate.strengths(theta).T[varied]]
     for rounds in range(_MAX_ROUNDS + 1):

@@ -102,3 +102,12 @@ def test_the_proposal_integrates_a_funnel():
     assert np.exp(logs).mean() == pytest.approx(1, abs=0.02)
     assert weights @ theta[:, 0] == pytest.approx(0, abs=0.03)
     assert weights @ theta[:, 0] ** 2 == pytest.approx(1, abs=0.05)
+
+
+def test_a_sigma_whose_posterior_is_improper_is_given_up_early_and_named():
+    rng, group = np.random.default_rng(0), np.arange(200) % 20
+    data = pd.DataFrame({"y": rng.normal(size=200) + 0.25 * rng.normal(size=20)[group], "g": group})
+    terms = {"g": sg.IID("g", sigma=sg.priors.GammaPrecision(0, 0))}
+    found = sg.fit("y ~ 1", data, family="gaussian", terms=terms).diagnostics
+    assert not found.converged and found.factorisations < 80
+    assert "g.sigma" in found.problems[0] and "tighter prior" in found.problems[0]
