@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.01
 _MAX_ROUNDS, _MOST_POINTS, _MOST_EQUATIONS = 25, 70, 3500
 #: The search is given up if so many rounds in a row leave one hyperparameter unsure by so many sds.
 _ADRIFT_ROUNDS, _ADRIFT = 8, 0.5
-#: Fewer rounds will do if it is a log or a logit with so large an sd that it seems to have no bound.
+#: Fewer will do if it is a log or a logit with so large an sd that it seems to have no bound.
 _BOUNDLESS_ROUNDS, _BOUNDLESS = 2, 8.0
 #: It is also given up if each of the rounds widens one by this factor, as a tail without end does.
 _SPREADING = 1.03

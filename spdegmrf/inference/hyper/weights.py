@@ -41,6 +41,8 @@ _MAX_ROUNDS, _WANTED = 12, (0.1, 0.002)
 _IN_TAIL = 5.0
 #: A mode whose tolerance is this many times the usual is too small for that to matter.
 _MINOR = 2.0
+#: A design with more points than there are functions also matches bumps of this width, so loosely.
+_BUMP, _BUMP_SLACK = 1.5, 1e-5
 #: Multiples of the slacks, solved in turn: Newton's method needs a near start for a tight problem.
 #: The second are for a design with more points than there are functions.
 _CONTINUATION, _TIGHTER = (1e3, 30.0, 1.0), (0.03, 0.001)
@@ -131,27 +133,48 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
         cells = nearest_nodes(z, nodes)
         guess = np.bincount(cells, minlength=len(nodes)) / _THINNED
         logs, features = np.log(guess + _LEAST_WEIGHT), np.vstack(kinds).T - means
-        tilt = np.zeros(len(slack))
-        for multiple in _CONTINUATION + (_TIGHTER if len(nodes) > len(slack) else ()):
-            tilt, weights = _tilted(logs, features, multiple * slack, tilt)
+        if len(nodes) > len(slack) and m > 2:
+            bumps = _bumps(z, nodes)
+            matched, loose = (
+                np.hstack([features, bumps]),
+                np.append(slack, [_BUMP_SLACK] * bumps.shape[1]),
+            )
+            multiples = _CONTINUATION
+        else:
+            matched, loose = features, slack
+            multiples = _CONTINUATION + (_TIGHTER if len(nodes) > len(slack) else ())
+        tilt = np.zeros(len(loose))
+        for multiple in multiples:
+            tilt, weights = _tilted(logs, matched, multiple * loose, tilt)
         missed = np.abs(weights @ features / allowed)
         wanted = _thinnest(tails, cells, m) if laxity < _MINOR else None
         if wanted is None and missed.max() >= laxity:
-            wanted = _greatest(tilt @ values)
+            wanted = _greatest(tilt[: len(values)] @ values)
         if wanted is None or rounds == _MAX_ROUNDS:
             break
         design.add_at(theta[_spread(z, wanted, nodes, m)])
     return weights, nodes[:, :m]
 
 
+def _bumps(z: Floats, nodes: Floats) -> Floats:
+    """Functions at the nodes, less their means over z. A rule's squared errors in them sum to its
+    worst error in any smooth function: the maximum mean discrepancy (Gretton et al. 2012)."""
+    at_nodes, at_z = (1 / np.sqrt(1 + squared_distances(nodes, x) / _BUMP**2) for x in (nodes, z))
+    values, vectors = np.linalg.eigh(at_nodes)
+    kept = values > 1e-8 * values[-1]
+    return (at_nodes - at_z.mean(axis=1)) @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+
 def _spread(z: Floats, among: Ints, nodes: Floats, m: int) -> list[int]:
-    """m of these points that are far from any node and from each other, yet not outlying."""
+    """m of these points, each of which in turn brings the rest nearest to a node."""
     z, chosen = z[among], list[int]()
-    gaps = squared_distances(z, nodes).min(axis=1)
-    typical = np.exp(-(z[:, :m] ** 2).sum(axis=1) / (2 * (m + 2)))
+    gaps, between = (
+        np.sqrt(squared_distances(z, nodes).min(axis=1)),
+        np.sqrt(squared_distances(z, z)),
+    )
     for _ in range(m):
-        chosen.append(int((gaps * typical).argmax()))
-        gaps = np.minimum(gaps, squared_distances(z, z[chosen[-1:]])[:, 0])
+        chosen.append(int(np.minimum(gaps, between).sum(axis=1).argmin()))
+        gaps = np.minimum(gaps, between[chosen[-1]])
     return among[chosen].tolist()
 
 
