@@ -1,6 +1,7 @@
 """The marginals behind a fit's tables."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from spdegmrf.model.assembly import Assembly, Part
 
 #: Rows at a time, so that their mixtures stay in the cache.
 _CHUNK = 8192
+
+#: The review and the table both need these, which take a sort of θ's whole sample.
+_HYPER_COLUMNS = WeakKeyDictionary[Posterior, tuple[list[str], dict[str, Floats]]]()
 
 
 def hyper_marginals(assembly: Assembly, posterior: Posterior) -> tuple[list[str], Sampled]:
@@ -76,7 +80,13 @@ def hyper_table(state: FitState) -> pd.DataFrame:
 
 
 def hyper_columns(state: FitState) -> tuple[list[str], dict[str, Floats]]:
-    """That table's names and columns."""
+    """That table's names and columns, which are not to be changed."""
+    if (known := _HYPER_COLUMNS.get(state.posterior)) is None:
+        known = _HYPER_COLUMNS[state.posterior] = _hyper_columns(state)
+    return known
+
+
+def _hyper_columns(state: FitState) -> tuple[list[str], dict[str, Floats]]:
     names, found = hyper_marginals(state.assembly, state.posterior)
     free = {hyper.name: hyper for hyper in state.posterior.model.free_hypers}
     mean, sd = tails.moments(found, [free.get(name) for name in names])
