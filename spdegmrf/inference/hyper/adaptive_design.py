@@ -42,6 +42,8 @@ _SAMPLE, _LARGEST_SAMPLE, _STALE = 256, 16384, 0.1
 #: The final one is 2 to 8 times as large, and as near as may be to the first of these. A posterior
 #: that needs a mixture has long tails, and the second.
 _FINAL_SAMPLE, _MIXED_SAMPLE = 16384, 65536
+#: So does one in which so many θ have an sd above this: its tails have arms that one normal misses.
+_MANY_TAILS, _LONG_TAILED = 3, 0.7
 #: The steps by which the surrogate learns, at first and in each round.
 _FIRST_STEPS, _STEPS = 5, 3
 #: A step needs new points that are one in so many. With many equations, one step is all they need.
@@ -83,10 +85,9 @@ def adapt(design: Design, tolerance: float, others: float) -> tuple[SurrogateSam
         if (settled and not ends) or _hopeless(design, history, spreads):
             if final:
                 return current, errors
+            mixed = current.mixed or (marginals.sd > _LONG_TAILED).sum() >= _MANY_TAILS
             plain = int(np.clip(_FINAL_SAMPLE, 2 * count, 8 * count))
-            current = current.again(
-                design, _MIXED_SAMPLE if current.mixed else plain, current.mixed
-            )
+            current = current.again(design, _MIXED_SAMPLE if mixed else plain, mixed)
             now = Sampled(current.theta, current.weights)
             apart = np.abs([now.mean - marginals.mean, now.sd - marginals.sd]) / now.sd
             if current.efficient and not current.mixed and apart.max() < tolerance:

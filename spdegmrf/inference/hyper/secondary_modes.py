@@ -8,6 +8,8 @@ The search restarts from the places at which latent Gaussian models are known to
   out there, as a gamma prior on the precision does, makes a mode beyond a valley of any depth.
 - **Signal for noise.** Fine structure may be put down to noise, or to a much rougher term. A stiff
   term gains nothing from a little more roughness, so the valley between may be very deep.
+- **One field for another.** Two fields may trade places, as a space-time field whose correlation is
+  near 1 can stand in for a steady one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,7 +26,7 @@ from spdegmrf.inference.hyper.mode import Mode, optimise
 from spdegmrf.inference.hyper.objective import Evaluator
 from spdegmrf.inference.latent.conditional import Conditional
 from spdegmrf.inference.system.contract import System
-from spdegmrf.model.hyper import Hyper
+from spdegmrf.model.hyper import CORRELATION, POSITIVE, SHARE, Hyper
 from spdegmrf.model.latent import LatentModel
 
 #: A prior's mode is sought this far below the θ found: down to a factor of 10⁻¹¹.
@@ -45,6 +47,8 @@ _STIFF, _SHARE_OF_STIFFNESS = 1e3, 2 / 3
 _QUIETER = 0.2
 #: A θ that has moved no farther than this is taken to have the curvature that it had at the mode.
 _SAME_CURVATURE = 3.0
+#: The correlation at which a field that changes starts, when it is to stand in for a steady one.
+_LASTING = 0.95
 #: A search that has come back to this share of the way out will end where it came from.
 _RETURNED = 0.4
 #: A restart that promises to end this far below the top, in log density, is not followed.
@@ -97,6 +101,7 @@ def _restarts(system: System, point: Conditional) -> Iterator[_Restart]:
     yield from _changed_signs(system.model.free_hypers, point.theta)
     yield from _prior_modes(system.model.free_hypers, point.theta)
     yield from _signal_for_noise(system, point)
+    yield from _traded_fields(system.model, point.theta)
 
 
 def _changed_signs(hypers: Sequence[Hyper], theta: Floats) -> Iterator[_Restart]:
@@ -143,6 +148,28 @@ def _signal_for_noise(system: System, point: Conditional) -> Iterator[_Restart]:
         yield _Restart(theta + rougher - quieter * dispersion, near_mode=False)
     if smoother.any() and dispersion.any():
         yield _Restart(np.where(dispersion, model.initial(), theta + steps * smoother))
+
+
+def _traded_fields(model: LatentModel, theta: Floats) -> Iterator[_Restart]:
+    """Each pair of fields with their ranges and σ exchanged, and their correlations made high."""
+    position, hypers = {int(k): j for j, k in enumerate(model.free)}, model.free_hypers
+    fields = []
+    for part in model.components.values():
+        own = [position[k] for k in range(part.params.start, part.params.stop) if k in position]
+        positive = [j for j in own if hypers[j].domain == POSITIVE]
+        if sorted(hypers[j].sets_variance for j in positive) == [False, True]:
+            lasting = [j for j in own if hypers[j].domain in (CORRELATION, SHARE)]
+            fields.append((sorted(positive, key=lambda j: hypers[j].sets_variance), lasting))
+    for (one, lasting), (other, also) in combinations(fields, 2):
+        wanted = dict.fromkeys(lasting + also, _LASTING)
+        wanted |= {
+            j: hypers[k].value(theta[k]) for j, k in zip(one + other, other + one, strict=True)
+        }
+        moved = theta.copy()
+        for j, value in wanted.items():
+            if hypers[j].bounds[0] < value < hypers[j].bounds[1]:
+                moved[j] = hypers[j].theta(value)
+        yield _Restart(moved, near_mode=False)
 
 
 def _smoother(model: LatentModel, theta: Floats) -> tuple[Floats, Floats]:
