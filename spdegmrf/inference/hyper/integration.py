@@ -94,12 +94,13 @@ def integrate(
     kept, weights = reduce_mixture(system, design.points, nodes, weights)
     # Mass that is misplaced along one axis unsettles them all. That axis has spread the most.
     growth = np.sqrt(np.diag(final.sample.covariance)) / mode.sds
+    evaluated = len(design.points) + len(design.failures)
     return Integration(
-        points=tuple(design.points[k] for k in kept),
+        points=design.kept(kept),
         weights=weights,
         sample=final.sample,
         design=strategy,
-        evaluated=len(design.points) + len(design.failures),
+        evaluated=evaluated,
         failed=final.failed,
         error=float(errors.max()),
         unsettled=int((errors * np.log1p(growth)).argmax()),

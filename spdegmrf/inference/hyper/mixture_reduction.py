@@ -1,13 +1,14 @@
 """Fewer points for the mixture over θ, as every summary costs in proportion to their number."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.kriging import squared_distances
-from spdegmrf.inference.latent.conditional import Conditional
+from spdegmrf.inference.latent.conditional import Conditional, Pending
 from spdegmrf.inference.system.contract import System
 
 #: How many predictors of each block, and nodes of each term, stand for the rest.
@@ -47,23 +48,45 @@ def _probe_indices(means: Floats) -> Ints:
     return np.argsort(means)[:: 1 + len(means) // _PROBES]
 
 
-def _features(system: System, points: Sequence[Conditional], weights: Floats) -> Floats:
-    """For each point, the means and sds of some predictors and nodes, in posterior sds."""
-    first = points[0]
-    matrices = [
-        span.block.projection.matrix[_probe_indices(first.sites.centre[span.inner])]
-        for span in system.likelihood.spans
-    ]
-    matrix = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
-    rows = system.rows_of(matrix)
-    terms = [part.nodes for part in system.model.components.values()]
-    nodes = np.concatenate([own.start + _probe_indices(first.mean[own]) for own in terms])
+@dataclass(frozen=True)
+class _Probed(Pending):
+    """All that is kept of a covariance that was let go: the probes' variances."""
 
-    means, variances = np.empty((2, len(points), matrix.shape[0] + len(nodes)))
-    for k, point in enumerate(points):
-        of_rows = point.covariance.variances(rows, matrix.data)
-        means[k] = np.append(rows.times(matrix.data, point.mean), point.mean[nodes])
-        variances[k] = np.abs(np.append(of_rows, point.covariance.diagonal()[nodes]))
+    of_probes: Floats
+
+
+class Probes:
+    """Some predictors and nodes, chosen at the first point, that stand for the rest."""
+
+    def __init__(self, system: System, first: Conditional) -> None:
+        matrices = [
+            span.block.projection.matrix[_probe_indices(first.sites.centre[span.inner])]
+            for span in system.likelihood.spans
+        ]
+        matrix = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
+        self._rows, self._entries = system.rows_of(matrix), matrix.data
+        terms = [part.nodes for part in system.model.components.values()]
+        self._nodes = np.concatenate([own.start + _probe_indices(first.mean[own]) for own in terms])
+
+    def means(self, point: Conditional) -> Floats:
+        return np.append(self._rows.times(self._entries, point.mean), point.mean[self._nodes])
+
+    def variances(self, point: Conditional) -> Floats:
+        if isinstance(covariance := point.covariance, _Probed):
+            return covariance.of_probes
+        of_rows = covariance.variances(self._rows, self._entries)
+        return np.abs(np.append(of_rows, covariance.diagonal()[self._nodes]))
+
+    def lightened(self, point: Conditional) -> Conditional:
+        """The point with its covariance `Pending`, which can still take part in a reduction."""
+        return replace(point, covariance=_Probed(self.variances(point)))
+
+
+def _features(system: System, points: Sequence[Conditional], weights: Floats) -> Floats:
+    """For each point, the probes' means and sds, in posterior sds."""
+    probes = Probes(system, points[0])
+    means = np.array([probes.means(point) for point in points])
+    variances = np.array([probes.variances(point) for point in points])
     means -= weights @ means
     unit = np.sqrt(weights @ (variances + means**2) * means.shape[1] + np.finfo(float).tiny)
     return np.hstack([means / unit, np.sqrt(variances) / unit])

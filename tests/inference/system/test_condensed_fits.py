@@ -106,3 +106,13 @@ def test_a_saved_fit_opens_under_either_solver(both, tmp_path, monkeypatch):
     for solver in SOLVERS:
         monkeypatch.setattr("spdegmrf.io.saving.reading.choose_system", only(solver))
         assert_alike(sg.load(path).predict(new_places(), scale="link"), expected, 1e-6, 0.005)
+
+
+def test_covariances_that_a_design_lets_go_are_made_again(monkeypatch):
+    def fitted():
+        formula = "y ~ spacetime(matern(a, b, range=60, max_edge=25), t, correlation=0.7)"
+        return quietly(formula, network(), family="gaussian").predict(new_places())
+
+    expected = fitted()
+    monkeypatch.setattr("spdegmrf.inference.hyper.design._KEPT_BYTES", 0)
+    np.testing.assert_allclose(fitted(), expected, rtol=1e-9)
