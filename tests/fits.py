@@ -17,7 +17,7 @@ WEST, SOUTH, SIDE = 500_000.0, 1_000_000.0, 10_000.0
 def quietly(*arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return sg.fit(*arguments, threads=1, **options)
+        return sg.fit(*arguments, **{"threads": 1} | options)
 
 
 def box(west, south, east, north):
