@@ -9,6 +9,8 @@ with expectation propagation for the latent field x given θ. `inla.approximate`
 4. `posterior` holds the result, a mixture over θ. `marginals/` gives the distribution of any linear
    predictor, `full_laplace` a slower one, `draws` joint draws, and `predictors` their η.
    `interpolation` spares most points the factorisation that the variances of new rows can need.
+   For the one solver that is not exact, `calibration` checks that result and sets it right, with
+   what `shortfall` makes of the log density's error.
 5. `accuracy` measures what was not integrated, and `assessment/` scores left-out observations.
 
 `mcmc/` samples the exact posterior, starting from that result. Both meet `contract.Posterior`.

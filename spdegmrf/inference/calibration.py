@@ -17,8 +17,9 @@ from spdegmrf.inference.hyper.importance import ImportanceSample
 from spdegmrf.inference.hyper.integration import Integration
 from spdegmrf.inference.hyper.mode import Mode
 from spdegmrf.inference.latent.conditional import FOR_A_MEAN, NO_VARIANCE, Conditional
-from spdegmrf.inference.latent.ep_correction import PairCorrection, shift_in_theta
+from spdegmrf.inference.latent.ep_correction import shift_in_theta
 from spdegmrf.inference.parallel.workers import Workers
+from spdegmrf.inference.shortfall import PowerLaw, Shortfall
 from spdegmrf.inference.system.choice import cheapest_exact
 from spdegmrf.inference.system.contract import System
 from spdegmrf.inference.system.offers import Offer
@@ -34,10 +35,13 @@ _NEARLY_LINEAR = 0.2
 _FORETOLD = 0.06
 #: It is measured at this many design points at a time, and at no more than this for each θ.
 _BATCH, _MOST_POINTS = 2, 4
-#: The distance in θ's sds over which its relative error is taken to vary, and that error's noise.
-_REACH, _NOISE = 4.0, 1e-4
 #: Weights can make up for an error whose posterior sd is up to this.
 _MOST_REWEIGHTED = 0.35
+#: With no integration, δ's own sd may be up to this.
+_MOST_AT_A_MODE = 0.4
+#: A design that proves misplaced is made again, so many times, if an exact solver costs so many
+#: times as much.
+_RETRIES, _WORTH_A_RETRY = 2, 4.0
 #: The ratios are measured at θ's mode if that is within this many sds of its mean.
 _CENTRAL = 0.75
 #: A whole fit by an exact solver may take this many operations an evaluation: some seconds.
@@ -49,10 +53,13 @@ _TOO_UNEVEN = (
 
 
 class InexactError(Exception):
-    """The calibration does not hold over θ's posterior. `theta` is near its mode."""
+    """The calibration does not hold over θ's posterior.
 
-    def __init__(self, theta: Floats) -> None:
-        self.theta = theta
+    `theta` is near its mode, and `again` says whether to try once more with what is now known.
+    """
+
+    def __init__(self, theta: Floats, again: bool) -> None:
+        self.theta, self.again = theta, again
 
 
 def calibrated(system: System, integration: Integration, threads: int) -> System:
@@ -96,8 +103,9 @@ class Calibration:
     def __init__(self, system: SeparableSystem, workers: Workers) -> None:
         self._system, self._workers = system, workers
         self._referee: Referee | None = None
-        self._corrections: list[PairCorrection] = []
-        self._measured: list[tuple[Floats, float]] = []
+        self._shortfall: Shortfall | None = None
+        #: How many more fits may be tried, with what the last has shown of δ.
+        self._retries = _RETRIES
 
     @cached_property
     def _exact(self) -> Offer:
@@ -126,23 +134,30 @@ class Calibration:
         better = referee.logdet if at.same_as(referee.at) else at.logdet(referee.system)
         return (at.logdet(self._system) - better) / 2
 
-    def _measure(self, referee: Referee, points: list[Conditional]) -> Floats:
+    def _measure(self, points: list[Conditional]) -> Floats:
         """δ at these points."""
+        referee = self._referee
+        assert referee is not None
         workers = referee.system.sharing(self._workers)
-        found = list(workers.map(self._missed, referee, points, referee.system.work))
-        self._measured += zip((point.theta for point in points), found, strict=True)
-        return np.array(found)
+        return np.array(list(workers.map(self._missed, referee, points, referee.system.work)))
 
-    def correction(self, mode: Mode) -> PairCorrection:
-        """δ about a mode. It goes about as a power of each hyperparameter, as pair terms do."""
-        referee, points = self._refereed(mode.point), [mode.point]
-        deltas = self._measure(referee, points)
+    def correction(self, mode: Mode) -> Shortfall:
+        """δ as it is known, once it has been measured about this mode."""
+        known = self._shortfall
+        if known is not None and known.whiten is not None:
+            return known
+        self._refereed(mode.point)
+        points = [mode.point]
+        deltas = self._measure(points)
         if shift_in_theta(deltas[0], mode.sds) > _NEGLIGIBLE_SHIFT:
             points += mode.neighbours
-            deltas = np.append(deltas, self._measure(referee, points[1:]))
+            deltas = np.append(deltas, self._measure(points[1:]))
         thetas = np.array([point.theta for point in points])
-        self._corrections.append(PairCorrection.through(thetas, deltas))
-        return self._corrections[-1]
+        law = PowerLaw.through(thetas, deltas, mode.cholesky)
+        own = self._shortfall = Shortfall((law,), thetas, deltas)
+        if known is not None:
+            self._shortfall = replace(known.with_values(thetas, deltas), laws=(*known.laws, law))
+        return own
 
     def conclude(self, integration: Integration) -> tuple[System, Integration]:
         """The solver with its variances set right, and the points with their weights and means.
@@ -150,8 +165,7 @@ class Calibration:
         Raises:
             InexactError: if δ is too far from what it was taken to be.
         """
-        if len(integration.points) > 1:
-            integration = self._reweighted(integration)
+        integration = self._reweighted(integration)
         central = _central(integration)
         referee = self._refereed(central)
         if referee.error > 2 * WORST_ERROR:
@@ -165,58 +179,50 @@ class Calibration:
         points = tuple(_shifted(point, shift, moved) for point in integration.points)
         return system, replace(integration, points=points)
 
-    def _assumed(self, thetas: Floats, sds: Floats) -> Floats:
-        """δ as the design took it to be, about the nearest mode."""
-        apart = [(((thetas - each.centre) / sds) ** 2).sum(axis=1) for each in self._corrections]
-        heights = np.array([each.heights(thetas) for each in self._corrections])
-        return heights[np.argmin(apart, axis=0), np.arange(len(thetas))]
-
     def _reweighted(self, integration: Integration) -> Integration:
-        """Krige δ's error from the design points that tell most, until it is foretold."""
-        sample, points, referee = integration.sample, integration.points, self._referee
-        assert referee is not None
-        sds, thetas = np.sqrt(np.diag(sample.covariance)), np.array([p.theta for p in points])
-        if _sd(self._assumed(sample.theta, sds), sample) < _NEARLY_LINEAR:
+        """Krige δ from the design points that tell most, until it is foretold."""
+        sample, points, assumed = integration.sample, integration.points, self._shortfall
+        assert assumed is not None
+        thetas, before = np.array([point.theta for point in points]), assumed.at(sample.theta)
+        if len(points) == 1:  # δ's curvature is not known, and a mode's sds have no other check.
+            if (spread := _sd(before, sample)) > _MOST_AT_A_MODE:
+                self._give_up(thetas[0], spread / 4)
+            return integration
+        if _sd(before, sample) < _NEARLY_LINEAR:
             return integration
 
-        def kernel(first: Floats, second: Floats) -> Floats:
-            a, b = (_standardised(sample, each) / _REACH for each in (first, second))
-            squares = (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
-            return np.exp(-squares / 2)
-
-        def solved(known: Floats, right: Floats) -> Floats:
-            return np.linalg.solve(kernel(known, known) + _NOISE * np.eye(len(known)), right)
-
-        def errors(at: Floats) -> Floats:
-            known, found = map(np.array, zip(*self._measured, strict=True))
-            shares = solved(known, found / self._assumed(known, sds) - 1)
-            return self._assumed(at, sds) * (kernel(at, known) @ shares)
-
+        known = assumed.kriged_over(sample)
         distances = np.maximum(np.linalg.norm(_standardised(sample, thetas), axis=1), 1.0)
-        for _ in range(max(_MOST_POINTS * len(sds) // _BATCH, 2)):
-            known, chosen = np.array([theta for theta, _ in self._measured]), []
+        for _ in range(max(_MOST_POINTS * thetas.shape[1] // _BATCH, 2)):
+            planned, chosen = known, []
             for _ in range(_BATCH):
-                across = kernel(known, thetas)
-                doubt = 1 - (across * solved(known, across)).sum(axis=0)
-                chosen.append(int((integration.weights * doubt).argmax()))
-                known = np.vstack([known, thetas[chosen[-1]]])
-            foretold = self._assumed(thetas[chosen], sds) + errors(thetas[chosen])
-            found = self._measure(referee, [points[k] for k in chosen])
+                chosen.append(int((integration.weights * planned.doubts(thetas)).argmax()))
+                planned = planned.with_values(thetas[chosen[-1:]], np.zeros(1))
+            foretold, found = (
+                known.at(thetas[chosen]),
+                self._measure([points[k] for k in chosen]),
+            )
+            known = known.with_values(thetas[chosen], found)
             if (missed := (np.abs(found - foretold) / distances[chosen]).max()) < _FORETOLD:
                 break
 
-        rises = errors(sample.theta)
-        spread = _sd(rises, sample)
-        if missed > 2 * _FORETOLD or spread > _MOST_REWEIGHTED:
-            if self._exact.work <= _MOST_TO_FALL_BACK:
-                raise InexactError(thetas[0])
-            _warn_of(f"The hyperparameters may be off by {max(missed, spread / 2):.1g} sd")
+        self._shortfall, rises = known, known.at(sample.theta) - before
+        if missed > 2 * _FORETOLD or _sd(rises, sample) > _MOST_REWEIGHTED:
+            if self._retries and self._exact.work > _WORTH_A_RETRY * self._system.work:
+                self._retries -= 1
+                raise InexactError(thetas[0], again=True)
+            self._give_up(thetas[0], max(missed, _sd(rises, sample) / 2))
         with np.errstate(divide="ignore"):
             logs = np.log(sample.weights) + rises
-            weights = softmax(np.log(integration.weights) + errors(thetas))
+            shares = np.log(integration.weights) + known.at(thetas) - assumed.at(thetas)
         total = sample.log_normaliser + float(logsumexp(logs))
-        sample = ImportanceSample(sample.theta, softmax(logs), total)
-        return replace(integration, weights=weights, sample=sample)
+        sample = replace(sample, weights=softmax(logs), log_normaliser=total)
+        return replace(integration, weights=softmax(shares), sample=sample)
+
+    def _give_up(self, theta: Floats, error: float) -> None:
+        if self._exact.work <= _MOST_TO_FALL_BACK:
+            raise InexactError(theta, again=False)
+        _warn_of(f"The hyperparameters may be off by {error:.1g} sd")
 
 
 def _warn_of(error: str) -> None:

@@ -12,7 +12,7 @@ from spdegmrf.inference.calibration import Calibration, InexactError
 from spdegmrf.inference.hyper.ccd import central_composite
 from spdegmrf.inference.hyper.integration import Integration, at_mode, combine, integrate
 from spdegmrf.inference.hyper.mode import Mode, optimise, refine, require_mode
-from spdegmrf.inference.hyper.objective import ROUGH, Evaluator, Objective
+from spdegmrf.inference.hyper.objective import ROUGH, Adjustment, Evaluator, Objective
 from spdegmrf.inference.hyper.secondary_modes import Partition, distinct, find_modes
 from spdegmrf.inference.latent.conditional import Conditional, Start
 from spdegmrf.inference.latent.ep_correction import PairCorrection, shift_in_theta
@@ -79,14 +79,17 @@ def approximate(
     if not isinstance(system, SeparableSystem):
         return _approximate(system, workers, strategy, start, None)
     calibration = Calibration(system, workers)
-    try:
-        return _approximate(system, workers, strategy, start, calibration)
-    except (InexactError, ConvergenceError) as error:
-        if (exact := calibration.fallback()) is None:
-            raise
-        theta = start.point.theta if isinstance(start, Mode) else start
-        theta = error.theta if isinstance(error, InexactError) else theta
-    return _approximate(exact, workers, strategy, theta, None)
+    while True:
+        try:
+            return _approximate(system, workers, strategy, start, calibration)
+        except InexactError as error:
+            start, exact = error.theta, None if error.again else calibration.fallback()
+        except ConvergenceError:
+            if (exact := calibration.fallback()) is None:
+                raise
+        if exact is not None:
+            theta = start.point.theta if isinstance(start, Mode) else start
+            return _approximate(exact, workers, strategy, theta, None)
 
 
 def _approximate(
@@ -202,7 +205,7 @@ def _refined(evaluator: Evaluator, mode: Mode, tolerances: _Tolerances) -> Mode:
 def _centre(evaluator: Evaluator, mode: Mode, calibration: Calibration | None) -> _Centre:
     """Refine a mode, and add to the objective what propagation and the solver leave out."""
     mode = _refined(evaluator, mode, _FOR_DESIGN)
-    corrections = [] if calibration is None else [calibration.correction(mode)]
+    corrections: list[Adjustment] = [] if calibration is None else [calibration.correction(mode)]
     skewness = skewness_at(evaluator.objective.system, mode.point, evaluator.workers.count)
     if skewness is not None and evaluator.objective.propagates:
         corrections.append(_pair_correction(evaluator, mode, skewness))

@@ -49,11 +49,6 @@ class PairCorrection:
         levels = np.tanh((thetas - self.centre) @ self.slopes / _SATURATION)
         return self.size * np.exp(_SATURATION * levels)
 
-    def heights(self, thetas: Floats) -> Floats:
-        """δ at a θ in each row."""
-        levels = np.tanh((thetas - self.centre) @ self.slopes / _SATURATION)
-        return self.size * np.exp(_SATURATION * levels)
-
     def __call__(self, point: Conditional) -> Conditional:
         level = np.tanh(self.slopes @ (point.theta - self.centre) / _SATURATION)
         height = self.size * np.exp(_SATURATION * level)
