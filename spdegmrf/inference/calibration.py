@@ -2,7 +2,8 @@
 
 Its log density falls short by a δ(θ) that is small and smooth, and its variances are off by ratios
 that change little with θ. A referee measures δ at θ's mode and one step away, for the design to be
-built with. It then measures δ at design points until it can foretell them, and the ratios at one.
+built with. It then measures δ at design points until it can foretell them, and the ratios at
+θ's mean.
 """
 
 from dataclasses import replace
@@ -42,8 +43,8 @@ _MOST_AT_A_MODE = 0.4
 #: A design that proves misplaced is made again, so many times, if an exact solver costs so many
 #: times as much.
 _RETRIES, _WORTH_A_RETRY = 2, 4.0
-#: The ratios are measured at θ's mode if that is within this many sds of its mean.
-_CENTRAL = 0.75
+#: The ratios at θ's mode will do if δ there is within this share of δ at θ's mean.
+_CENTRAL = 0.04
 #: A whole fit by an exact solver may take this many operations an evaluation: some seconds.
 _MOST_TO_FALL_BACK = 1e11
 _TOO_UNEVEN = (
@@ -66,7 +67,7 @@ def calibrated(system: System, integration: Integration, threads: int) -> System
     """The solver for a finished integration, with variances that can be trusted."""
     if not isinstance(system, SeparableSystem):
         return system
-    at = _gaussian(system, _central(integration))
+    at = _central(system, integration)
     referee = Referee.choose(system, partial(_exact_offer, system), at, threads)
     return CalibratedSystem(system, referee)
 
@@ -87,14 +88,11 @@ def _sd(values: Floats, sample: ImportanceSample) -> float:
     return float(np.sqrt(sample.weights @ (values - sample.weights @ values) ** 2))
 
 
-def _central(integration: Integration) -> Conditional:
-    """The point about which the ratios' changes cancel in the mixture."""
-    points = integration.points
-    if len(points) == 1:
-        return points[0]
-    z = _standardised(integration.sample, np.array([point.theta for point in points]))
-    distances = np.linalg.norm(z, axis=1)
-    return points[0 if distances[0] < _CENTRAL else distances.argmin()]
+def _central(system: System, integration: Integration) -> Gaussian:
+    """The H at θ's mean, about which the ratios' changes cancel in the mixture."""
+    pairs = zip(integration.weights, integration.points, strict=True)
+    weight = np.sum([share * point.sites.weight for share, point in pairs], axis=0)
+    return Gaussian(system.model.values(integration.sample.mean), weight)
 
 
 class Calibration:
@@ -121,8 +119,8 @@ class Calibration:
         system.counts += self._system.counts
         return system
 
-    def _refereed(self, point: Conditional) -> Referee:
-        at, threads = _gaussian(self._system, point), self._workers.count
+    def _refereed(self, at: Gaussian) -> Referee:
+        threads = self._workers.count
         if self._referee is None:
             self._referee = Referee.choose(self._system, lambda: self._exact, at, threads)
         elif not at.same_as(self._referee.at):
@@ -146,7 +144,7 @@ class Calibration:
         known = self._shortfall
         if known is not None and known.whiten is not None:
             return known
-        self._refereed(mode.point)
+        self._refereed(_gaussian(self._system, mode.point))
         points = [mode.point]
         deltas = self._measure(points)
         if shift_in_theta(deltas[0], mode.sds) > _NEGLIGIBLE_SHIFT:
@@ -166,15 +164,20 @@ class Calibration:
             InexactError: if δ is too far from what it was taken to be.
         """
         integration = self._reweighted(integration)
-        central = _central(integration)
-        referee = self._refereed(central)
+        first, referee, known = integration.points[0], self._referee, self._shortfall
+        assert referee is not None and known is not None
+        at_mode, at_mean = known.at(np.array([first.theta, integration.sample.mean]))
+        central = abs(at_mean - at_mode) <= _CENTRAL * abs(at_mode)
+        if not (central and referee.at.same_as(_gaussian(self._system, first))):
+            referee = self._refereed(_central(self._system, integration))
+            central = False
         if referee.error > 2 * WORST_ERROR:
             _warn_of(f"The space-time field's sds may be off by {referee.error:.0%} in places")
         referee.system.release()
-        system = CalibratedSystem(self._system, referee, central.covariance)
+        system = CalibratedSystem(self._system, referee, first.covariance if central else None)
         if system.likelihood.quadratic:
             return system, integration
-        shift = _shift_in_mean(system, central)
+        shift = _shift_in_mean(system, first)
         moved = system.rows.times(system.rows.entries, shift)
         points = tuple(_shifted(point, shift, moved) for point in integration.points)
         return system, replace(integration, points=points)

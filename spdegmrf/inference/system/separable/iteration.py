@@ -90,8 +90,8 @@ def conjugate_gradients(
     first = z = M_inverse(b)
     energy, ones = dots(b, z), np.ones(b.shape[1])
     x, direction, energies, lengths = np.zeros(b.shape), z.copy(), [energy], list[Floats]()
-    gained, last = np.zeros(len(ones)), ones
-    while (active := energy > np.maximum(enough(energies[0], gained), 0.0)).any():
+    gained, last, active = np.zeros(len(ones)), ones, ones > 0
+    while (active := active & (energy > np.maximum(enough(energies[0], gained), 0.0))).any():
         if len(lengths) == _MOST_STEPS:
             raise ConvergenceError("Conjugate gradients did not settle on the space-time field.")
         pushed = H(direction)

@@ -8,6 +8,7 @@ The same solves give the log determinant, by Lanczos quadrature (Golub & Meurant
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -21,8 +22,9 @@ from spdegmrf.linalg.jit import kernel
 
 #: The probes in a round, and the fewest of them for the cells of either sign.
 ROUND, _FEWEST = 16, 3
-#: The squared relative error of a probe's solve.
-_SOLVE_ERROR = 1e-3
+#: The squared relative error of a probe's solve, if it is reached in so many steps. Slower progress
+#: means small eigenvalues, whose part in the variances is large; then it is the second.
+_QUICK_ERROR, _QUICK_STEPS, _SLOW_ERROR = 1e-3, 3, 1e-5
 #: Panels with more cells than this are not probed.
 MOST_CELLS = 2e7
 
@@ -134,8 +136,9 @@ class ProbedWorkspace(SeparableWorkspace):
     def _round(self, seed: int) -> Round:
         b, signs = self._probes(np.random.default_rng(seed))
         self.system.count("solves", ROUND)
+        errors = chain(repeat(_QUICK_ERROR, _QUICK_STEPS + 1), repeat(_SLOW_ERROR))
         found = iteration.conjugate_gradients(
-            self.times, self.preconditioner.solve, b, lambda first, _: _SOLVE_ERROR * first
+            self.times, self.preconditioner.solve, b, lambda first, _: next(errors) * first
         )
         logdet = 0.0
         for k, sign in enumerate(signs):
