@@ -2,7 +2,7 @@
 
 Its log density falls short by a δ(θ) that is small and smooth, and its variances are off by ratios
 that change little with θ. A referee measures δ at θ's mode and one step away, for the design to be
-built with. It then measures δ at design points until it can foretell them, and the ratios at
+built with. It then measures δ across the posterior until it can foretell them, and the ratios at
 θ's mean.
 """
 
@@ -10,13 +10,15 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
 from spdegmrf._types import Floats
-from spdegmrf.errors import option, warn
+from spdegmrf.errors import ConvergenceError, option, warn
 from spdegmrf.inference.hyper.importance import ImportanceSample
 from spdegmrf.inference.hyper.integration import Integration
 from spdegmrf.inference.hyper.mode import Mode
+from spdegmrf.inference.hyper.objective import Objective
 from spdegmrf.inference.latent.conditional import FOR_A_MEAN, NO_VARIANCE, Conditional
 from spdegmrf.inference.latent.ep_correction import shift_in_theta
 from spdegmrf.inference.parallel.workers import Workers
@@ -34,8 +36,9 @@ _NEGLIGIBLE_SHIFT = 0.02
 _NEARLY_LINEAR = 0.2
 #: δ is foretold well enough if the error in it is below this, for each sd from θ's mean.
 _FORETOLD = 0.06
-#: It is measured at this many design points at a time, and at no more than this for each θ.
-_BATCH, _MOST_POINTS = 2, 4
+#: It is measured at this many points at a time, and at most this many for each θ. They are chosen
+#: among so many from the posterior, which reach its 95% limits; with propagation this lax.
+_BATCH, _MOST_POINTS, _CANDIDATES, _LAXITY = 2, 4, 60, 2.0
 #: Weights can make up for an error whose posterior sd is up to this.
 _MOST_REWEIGHTED = 0.35
 #: With no integration, δ's own sd may be up to this.
@@ -80,8 +83,10 @@ def _exact_offer(system: System) -> Offer:
     return cheapest_exact(system.model, system.also, system.backend)
 
 
-def _standardised(sample: ImportanceSample, thetas: Floats) -> Floats:
-    return np.linalg.solve(np.linalg.cholesky(sample.covariance), (thetas - sample.mean).T).T
+def _standardised(sample: ImportanceSample, thetas: ArrayLike) -> Floats:
+    return np.linalg.solve(
+        np.linalg.cholesky(sample.covariance), (np.asarray(thetas) - sample.mean).T
+    ).T
 
 
 def _sd(values: Floats, sample: ImportanceSample) -> float:
@@ -157,13 +162,15 @@ class Calibration:
             self._shortfall = replace(known.with_values(thetas, deltas), laws=(*known.laws, law))
         return own
 
-    def conclude(self, integration: Integration) -> tuple[System, Integration]:
+    def conclude(
+        self, integration: Integration, objective: Objective
+    ) -> tuple[System, Integration]:
         """The solver with its variances set right, and the points with their weights and means.
 
         Raises:
             InexactError: if δ is too far from what it was taken to be.
         """
-        integration = self._reweighted(integration)
+        integration = self._reweighted(integration, objective)
         first, referee, known = integration.points[0], self._referee, self._shortfall
         assert referee is not None and known is not None
         at_mode, at_mean = known.at(np.array([first.theta, integration.sample.mean]))
@@ -182,8 +189,8 @@ class Calibration:
         points = tuple(_shifted(point, shift, moved) for point in integration.points)
         return system, replace(integration, points=points)
 
-    def _reweighted(self, integration: Integration) -> Integration:
-        """Krige δ from the design points that tell most, until it is foretold."""
+    def _reweighted(self, integration: Integration, objective: Objective) -> Integration:
+        """Make up for the difference between δ and what the design took it to be."""
         sample, points, assumed = integration.sample, integration.points, self._shortfall
         assert assumed is not None
         thetas, before = np.array([point.theta for point in points]), assumed.at(sample.theta)
@@ -194,21 +201,7 @@ class Calibration:
         if _sd(before, sample) < _NEARLY_LINEAR:
             return integration
 
-        known = assumed.kriged_over(sample)
-        distances = np.maximum(np.linalg.norm(_standardised(sample, thetas), axis=1), 1.0)
-        for _ in range(max(_MOST_POINTS * thetas.shape[1] // _BATCH, 2)):
-            planned, chosen = known, []
-            for _ in range(_BATCH):
-                chosen.append(int((integration.weights * planned.doubts(thetas)).argmax()))
-                planned = planned.with_values(thetas[chosen[-1:]], np.zeros(1))
-            foretold, found = (
-                known.at(thetas[chosen]),
-                self._measure([points[k] for k in chosen]),
-            )
-            known = known.with_values(thetas[chosen], found)
-            if (missed := (np.abs(found - foretold) / distances[chosen]).max()) < _FORETOLD:
-                break
-
+        known, missed = self._foretold(assumed.kriged_over(sample), integration, objective)
         self._shortfall, rises = known, known.at(sample.theta) - before
         if missed > 2 * _FORETOLD or _sd(rises, sample) > _MOST_REWEIGHTED:
             if self._retries and self._exact.work > _WORTH_A_RETRY * self._system.work:
@@ -221,6 +214,39 @@ class Calibration:
         total = sample.log_normaliser + float(logsumexp(logs))
         sample = replace(sample, weights=softmax(logs), log_normaliser=total)
         return replace(integration, weights=softmax(shares), sample=sample)
+
+    def _foretold(
+        self, known: Shortfall, integration: Integration, objective: Objective
+    ) -> tuple[Shortfall, float]:
+        """Measure δ where it is most in doubt, until it is foretold; and the last miss."""
+        sample, points = integration.sample, integration.points
+        ranks = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES
+        candidates = sample.theta[np.searchsorted(np.cumsum(sample.weights), ranks)]
+        z, of_points = (_standardised(sample, t) for t in (candidates, [p.theta for p in points]))
+
+        def evaluated(objective: Objective, k: int) -> Conditional:
+            near = points[((of_points - z[k]) ** 2).sum(axis=1).argmin()]
+            try:
+                return objective(candidates[k], replace(near.start, laxity=_LAXITY))
+            except ConvergenceError:
+                return near
+
+        for _ in range(max(_MOST_POINTS * z.shape[1] // _BATCH, 2)):
+            planned, chosen = known, []
+            for _ in range(_BATCH):
+                chosen.append(
+                    int((known.at(candidates) ** 2 * planned.doubts(candidates)).argmax())
+                )
+                planned = planned.with_values(candidates[chosen[-1:]], np.zeros(1))
+            workers = self._system.sharing(self._workers)
+            batch = list(workers.map(evaluated, objective, chosen, self._system.work))
+            thetas, found = np.array([point.theta for point in batch]), self._measure(batch)
+            distances = np.maximum(np.linalg.norm(z[chosen], axis=1), 1.0)
+            missed = float((np.abs(found - known.at(thetas)) / distances).max())
+            known = known.with_values(thetas, found)
+            if missed < _FORETOLD:
+                break
+        return known, missed
 
     def _give_up(self, theta: Floats, error: float) -> None:
         if self._exact.work <= _MOST_TO_FALL_BACK:

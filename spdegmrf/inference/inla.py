@@ -118,7 +118,8 @@ def _approximate(
             posterior = _integrated(laplace, modes, strategy, calibration)
         if calibration is None:
             return posterior
-        system, integration = calibration.conclude(posterior.integration)
+        objective = Objective(system, posterior.approximation == "propagation", ROUGH)
+        system, integration = calibration.conclude(posterior.integration, objective)
         return replace(posterior, system=system, integration=integration)
 
 

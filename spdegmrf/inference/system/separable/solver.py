@@ -35,7 +35,7 @@ _FOR_SPECTRUM, _MARGIN = 1e-6, 1.1
 #: It takes this many steps at least, from this many starts, lest one hardly touch an end.
 _LANCZOS_STEPS, _LANCZOS_STARTS = 5, 2
 #: A row begins to be telling, and is wholly so, when it gives these shares of its own precision.
-_TELLING = (0.3, 0.7)
+_TELLING = (0.7, 0.95)
 #: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
 #: as much as this many of its operations to factorise, and this many in a step of an iteration.
 _FACTORISING_AN_ENTRY, _ITERATING_AN_ENTRY = 70.0, 30.0
@@ -293,7 +293,7 @@ class SeparableWorkspace:
             np.bincount(system.cells, self.weight)[system.cells] - a[parted.time] * w[parted.site]
         )
         own = v / np.maximum(1 + excess * v, 1e-12)
-        blend = np.interp(own * self.weight, _TELLING, (0.0, 1.0))
+        blend = np.interp(v * self.weight, _TELLING, (0.0, 1.0))
         return v + general, v + blend * (own - v) + general
 
     @property
