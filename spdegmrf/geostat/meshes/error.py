@@ -28,6 +28,9 @@ from spdegmrf.model.meshing import MeshedField
 from spdegmrf.model.terms.matern.submesh import NEIGHBOURS
 from spdegmrf.model.traits import Role
 
+#: The most effective parameters, of all the terms, that count for one value of a field at a site.
+_PARAMETERS_A_VALUE = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Indicator:
@@ -155,8 +158,12 @@ class Indicator:
         return 0.41 * self._reflected**0.64 * np.sqrt(self._learnt) * unscreened**0.39
 
     def hyper_from_edges(self, edges: Floats | float) -> float:
-        """A small error in every row adds up, against an sd that falls as the data grow."""
-        among, count = self.probes.among_data, math.sqrt(self.parameters)
+        """A small error in every row adds up, against an sd that falls as the data grow.
+
+        A field has only so many values at the sites, however many a field over time has beside it.
+        """
+        own = _PARAMETERS_A_VALUE * len(self.probes.sites) * self.layers
+        among, count = self.probes.among_data, math.sqrt(min(self.parameters, own))
         if self.field.neighbours is None:
             return 0.1 * float(among(self._ratio(edges)).mean()) * count
         each = np.hypot(0.22 * self._mismatch(edges), 0.18 * self._short_range(edges, 1.5))
