@@ -183,14 +183,14 @@ class Kriging:
         of_noise = float(G.diagonal() @ (self.noise.ravel() / self.amplitude) ** 2)
         of_both = float(alpha @ self.known.ravel()) / self.amplitude - len(G)
 
-        G = G.reshape(m + 1, count, m + 1, count)
-        mixed, both = G[1:, :, 0], G[1:, :, 1:] / r[:, None]
+        blocks = G.reshape(m + 1, count, m + 1, count)
+        mixed, both = blocks[1:, :, 0], blocks[1:, :, 1:] / r[:, None]
         turned = np.einsum("aibj,bji->aij", both, along) / r**2
         of_along = turned - mixed / r
         first = (mixed * along).sum(axis=0)
         of_radii = (first + first.T) / r - 3 * (turned * along).sum(axis=0)
         of_radii -= np.einsum("aibj,aibj->ij", both, products)
-        of_radii = of_radii / r**2 - G[0, :, 0] / r
+        of_radii = of_radii / r**2 - blocks[0, :, 0] / r
 
         totals, flat = of_along.sum(axis=2)[..., None], self.directions.reshape(-1, d)
         of_nodes = of_radii.sum(axis=1)[:, None] * self.nodes - of_radii @ self.nodes
