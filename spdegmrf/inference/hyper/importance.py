@@ -18,6 +18,9 @@ from spdegmrf.inference.hyper.surrogate import Surrogate
 _LEAST_EFFECTIVE_SIZE = 30
 #: Each flattening raises them to this power. After the most, they are as good as equal.
 _FLATTER, _MOST_FLATTENINGS = 0.7, 30
+#: A design point this much, plus 2m, below the top rules out whatever is nearer to it than this
+#: share of the way to any other.
+_ABYSS, _NEARER = 50.0, 0.7
 #: A mixture favours points as their squared scores, up to this score.
 _FAVOURED = 4.0
 #: A proposal is fitted again if its sample is worth less than this share of its
@@ -79,12 +82,14 @@ class SurrogateSample:
         z, log_proposal = proposal.points(count)
         theta, log_jacobian = coordinates.theta_and_volume(z)
         lost = _lost(design, coordinates, z)
-        logs = log_proposal - log_jacobian, surrogate.closed(theta), surrogate.log_likelihood(theta)
+        log_likelihood = surrogate.log_likelihood(theta) - _in_abyss(design, coordinates, z)
+        logs = log_proposal - log_jacobian, surrogate.closed(theta), log_likelihood
         return cls(surrogate, coordinates, proposal, z, theta, *logs, lost)
 
     def under(self, design: Design, surrogate: Surrogate) -> Self:
         """The same points, weighted for another surrogate."""
         log_likelihood = surrogate.log_likelihood(self.theta)
+        log_likelihood -= _in_abyss(design, self.coordinates, self.z)
         lost = _lost(design, self.coordinates, self.z)
         return replace(self, surrogate=surrogate, log_likelihood=log_likelihood, lost=lost)
 
@@ -150,6 +155,18 @@ class SurrogateSample:
         """The mass that lay nearest to a θ at which the approximation failed."""
         weights = np.exp(self._log_weights - self._log_weights.max())
         return float(weights[self.lost].sum() / weights.sum())
+
+
+def _in_abyss(design: Design, coordinates: Standardisation, z: Floats) -> Floats:
+    """A fall in log density for the z that are near a design point far below the top, and 0 for
+    the rest. The surrogate may take such a point for noise, and would ask for it again."""
+    values = np.array([point.value for point in design.points])
+    deep = values < values.max() - _ABYSS - 2 * design.dimension
+    if not deep.any():
+        return np.zeros(len(z))
+    nodes = coordinates.z([point.theta for point in design.points])
+    low, high = (own[nearest_nodes(z, own)] - z for own in (nodes[deep], nodes[~deep]))
+    return _ABYSS * ((low * low).sum(axis=1) < _NEARER**2 * (high * high).sum(axis=1))
 
 
 def _lost(design: Design, coordinates: Standardisation, z: Floats) -> Bools:

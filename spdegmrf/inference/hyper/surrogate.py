@@ -90,7 +90,7 @@ class Surrogate:
     @classmethod
     def first(cls, objective: Objective, mode: Mode, points: Sequence[Conditional]) -> Self:
         """Through these points, with nothing learnt."""
-        warp = Warp.of(objective.system.model, mode.point.theta, mode.sds)
+        warp = Warp.of(objective.system.model, mode.point.theta, mode.cholesky)
         # The symmetric root of the correlations keeps each axis nearest to its own parameter.
         vectors, roots, _ = np.linalg.svd(mode.cholesky / mode.sds[:, None])
         axes = (vectors * roots) @ vectors.T * mode.sds

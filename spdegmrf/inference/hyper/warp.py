@@ -26,6 +26,9 @@ from spdegmrf.model.latent import LatentModel
 
 #: A ramp's corners start this far on either side of the mode, in θ.
 _CORNER = 1.5
+#: A θ lies on a ridge if its sd is more than this multiple of that given the others. A bend would
+#: then do much harm, so every corner starts further off, by this much for each factor of e.
+_THIN, _CLEAR = 2.0, 2.5
 #: s starts at the mode's σ if log σ has this sd, and lower as it is better known, within these
 #: limits on log(σ²/s²).
 _JUST_SEEN, _LOG_ODDS = 0.35, (-0.5, 1.5)
@@ -63,6 +66,7 @@ class Warp:
         open: whether the lower and the upper end of each other parameter is unbounded.
         pairs: whether each other parameter belongs to each strength's term, or multiplies it.
         ranges: whether each other parameter is a range.
+        corners: how far from the mode the corners of each ramp are, under a shape of zeros.
     """
 
     centre: Floats
@@ -72,9 +76,11 @@ class Warp:
     open: Bools
     pairs: Bools
     ranges: Bools
+    corners: Floats
 
     @classmethod
-    def of(cls, model: LatentModel, centre: Floats, sds: Floats) -> Self:
+    def of(cls, model: LatentModel, centre: Floats, cholesky: Floats) -> Self:
+        """About a mode, given the Cholesky factor of θ's covariance there."""
         hypers, terms = model.free_hypers, list(model.components.values())
         own = np.zeros((len(terms), len(model.hypers)), dtype=bool)
         for row, term in zip(own, terms, strict=True):
@@ -91,9 +97,12 @@ class Warp:
         scales, others = np.flatnonzero(is_scale), np.flatnonzero(~is_scale)
         together = own.T @ acts[:, others]
         scales = np.append(scales, scales[together[scales].any(axis=1)])
-        odds = np.clip(np.log(_JUST_SEEN / sds[scales]), *_LOG_ODDS)
+        sds = np.linalg.norm(cholesky, axis=1)
+        thin = np.maximum(np.log(sds * np.linalg.norm(np.linalg.inv(cholesky), axis=0) / _THIN), 0)
+        odds = np.clip(np.log(_JUST_SEEN / sds[scales]), *_LOG_ODDS) + 2 * _CLEAR * thin[scales]
+        corners = _CORNER + _CLEAR * thin[others]
         unbounded, ranges = np.isinf(bounds[others].T), (positive & ~sets_variance)[others]
-        return cls(centre, scales, others, odds, unbounded, together[scales], ranges)
+        return cls(centre, scales, others, odds, unbounded, together[scales], ranges, corners)
 
     @property
     def dimension(self) -> int:
@@ -129,7 +138,7 @@ class Warp:
             return
 
         end = n + 2 * k + self.open.sum()
-        corners = _CORNER + shapes[:, n : n + 2 * k].reshape(count, 2, k, 1)
+        corners = self.corners[:, None] + shapes[:, n : n + 2 * k].reshape(count, 2, k, 1)
         slopes = np.zeros((count, 2, k, 1))
         slopes[:, self.open, 0] = np.exp(shapes[:, n + 2 * k : end])
         own = apart[self.others]

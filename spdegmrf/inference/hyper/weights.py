@@ -23,7 +23,7 @@ from spdegmrf.inference.hyper.surrogate import Surrogate
 #: and of the surrogate's own coordinates; and the steps below. The low moments move the mixture's
 #: means and sds, so they come first when there are too few points to match all.
 _SLACKS = (1e-3, 1e-3, 0.1, 1.0, 1e-4, 1e-3, 1e-3, 1e-2, 1e-2)
-_ALLOWED = (0.04, 0.08, 0.5, np.inf, 0.01, 0.015, 0.04, 0.2, 0.08)
+_ALLOWED = (0.04, 0.08, 0.5, np.inf, 0.02, 0.04, 0.04, 0.2, 0.08)
 #: A strength whose sd is more than this share of its mean makes effects that are far from Gaussian,
 #: with limits that rest on its upper tail. Its distribution is matched too, by soft steps of this
 #: width at these normal scores.
@@ -43,6 +43,8 @@ _IN_TAIL = 5.0
 _MINOR = 2.0
 #: A design with more points than there are functions also matches bumps of this width, so loosely.
 _BUMP, _BUMP_SLACK = 1.5, 1e-5
+#: A miss that new points did not bring below this share of what it was is left as it is.
+_PROGRESS = 0.8
 #: Multiples of the slacks, solved in turn: Newton's method needs a near start for a tight problem.
 #: The second are for a design with more points than there are functions.
 _CONTINUATION, _TIGHTER = (1e3, 30.0, 1.0), (0.03, 0.001)
@@ -128,6 +130,7 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
     means[first : first + 2 * m] = np.append(final.weights @ plain, final.weights @ plain**2)
     varied = functions.unsure[final.surrogate.warp.pairs[functions.unsure].any(axis=1)]
     tails = [_greatest(own) for own in final.surrogate.strengths(theta).T[varied]]
+    before = np.inf
     for rounds in range(_MAX_ROUNDS + 1):
         nodes, kinds = functions(np.array([point.theta for point in design.points]))
         cells = nearest_nodes(z, nodes)
@@ -148,8 +151,8 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
             tilt, weights = _tilted(logs, matched, multiple * loose, tilt)
         missed = np.abs(weights @ features / allowed)
         wanted = _thinnest(tails, cells, m) if laxity < _MINOR else None
-        if wanted is None and missed.max() >= laxity:
-            wanted = _greatest(tilt[: len(values)] @ values)
+        if wanted is None and laxity <= missed.max() < _PROGRESS * before:
+            wanted, before = _greatest(tilt[: len(values)] @ values), missed.max()
         if wanted is None or rounds == _MAX_ROUNDS:
             break
         design.add_at(theta[_spread(z, wanted, nodes, m)])

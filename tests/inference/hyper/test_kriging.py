@@ -60,7 +60,7 @@ def test_the_evidence_has_the_right_slopes(k, name):
 
 def test_a_field_without_variance_is_one_point_whatever_its_range():
     both, yes = np.array([1, 1]), np.ones((2, 1), dtype=bool)
-    warp = Warp(np.zeros(2), both, np.array([0]), np.zeros(2), yes, yes, yes[0])
+    warp = Warp(np.zeros(2), both, np.array([0]), np.zeros(2), yes, yes, yes[0], np.ones(1))
     theta = np.array([[-3.0, -20.0], [4.0, -25.0], [4.0, 0.0]])
     phi = warp(theta, warp.guess[None])[0].T
     np.testing.assert_allclose(phi[:2], 0.0, atol=1e-9)
