@@ -38,7 +38,8 @@ class Known:
         prior, domain = (LogNormal(1, 1), POSITIVE) if self.positive else (Normal(0, 1000), REAL)
         hypers = tuple(Hyper(f"h{j}", prior, 1.0, domain) for j in range(self.m))
         model = LatentModel({}, [], hypers)
-        return SimpleNamespace(model=model, work=0, side_by_side=lambda count: True)
+        cost = SimpleNamespace(covariance=8.0)
+        return SimpleNamespace(model=model, work=0, cost=cost, side_by_side=lambda count: True)
 
     def where(self, theta):
         return ""
