@@ -4,6 +4,7 @@ Hyperparameters are integrated by importance sampling. Counts are met by expecta
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -102,11 +103,14 @@ def in_space_and_time(rows, new, nu):
     """The same at (range, σ, ρ) for an AR(1) in time, which is each table's last column."""
     sites, which = np.unique(rows[:, :2], axis=0, return_inverse=True)
     spatial, which = in_space(sites, new[:, :2], nu), which.ravel()
-    lags = [np.abs(left[:, 2:] - rows[:, 2]).astype(int) for left in (rows, new)]
+
+    @cache
+    def lags(across):
+        return np.abs((new if across else rows)[:, 2:] - rows[:, 2]).astype(int)
 
     def covariance(values, across):
         S = spatial(values, across)[:, which]
-        return (S if across else S[which]) * (values[2] ** np.arange(1000))[lags[across]]
+        return (S if across else S[which]) * (values[2] ** np.arange(1000))[lags(across)]
 
     return covariance
 
