@@ -80,9 +80,12 @@ def adapt(design: Design, tolerance: float, others: float) -> tuple[SurrogateSam
         stakes = Stakes.of(current, levers, doubt)
         errors = np.maximum(np.minimum(stakes.errors, _LARGEST_ERROR), _STILL_TO_MOVE * moved)
         allowed = tolerance * laxity(current, others)
-        errors = np.maximum(errors, _spreading([*spreads, marginals.sd]))
+        # An improper prior's tail has no end, however well the likelihood is known along it.
+        endless = (marginals.sd > _BOUNDLESS) & [not hyper.proper for hyper in model.free_hypers]
+        adrift = np.maximum(_adrift(design, history, spreads), _LARGEST_ERROR * endless)
+        errors = np.maximum(errors, adrift)
         ends, settled = _tail_ends(design, current, marginals), errors.max() < allowed
-        if (settled and not ends) or _hopeless(design, history, spreads):
+        if (settled and not ends) or adrift.any() or _spent(design, len(history)):
             if final:
                 return current, errors
             mixed = current.mixed or (marginals.sd > _LONG_TAILED).sum() >= _MANY_TAILS
@@ -123,17 +126,20 @@ def _spreading(spreads: list[Floats]) -> Floats:
     return (recent[1:] > _SPREADING * recent[:-1]).all(axis=0) * (recent[-1] / recent[0] - 1)
 
 
-def _hopeless(design: Design, history: list[Floats], spreads: list[Floats]) -> bool:
-    """Whether the work has reached its bounds, or the summaries show no sign of settling."""
+def _adrift(design: Design, history: list[Floats], spreads: list[Floats]) -> Floats:
+    """For each θ that shows no sign of settling, its last round's error; and 0 for the others."""
+    if len(history) < _BOUNDLESS_ROUNDS:
+        return np.zeros(design.dimension)
+    bounded = np.isfinite([h.bounds for h in design.evaluator.model.free_hypers]).any(axis=1)
+    needed = np.where(bounded & (spreads[-1] > _BOUNDLESS), _BOUNDLESS_ROUNDS, _ADRIFT_ROUNDS)
+    unsure = np.cumprod(np.array(history[::-1]) > _ADRIFT, axis=0).sum(axis=0)
+    return np.maximum((unsure >= needed) * history[-1], _spreading(spreads))
+
+
+def _spent(design: Design, rounds: int) -> bool:
+    """Whether the work has reached its bounds."""
     m, tried = design.dimension, len(design.points) + len(design.failures)
-    adrift = False
-    if len(history) >= _BOUNDLESS_ROUNDS:
-        bounded = np.isfinite([h.bounds for h in design.evaluator.model.free_hypers]).any(axis=1)
-        needed = np.where(bounded & (spreads[-1] > _BOUNDLESS), _BOUNDLESS_ROUNDS, _ADRIFT_ROUNDS)
-        unsure = np.cumprod(np.array(history[::-1]) > _ADRIFT, axis=0).sum(axis=0)
-        adrift = (unsure >= needed).any()
-    spent = tried > _MOST_POINTS * m or tried * (m + 1) > _MOST_EQUATIONS
-    return bool(adrift or _spreading(spreads).any() or spent or len(history) >= _MAX_ROUNDS)
+    return tried > _MOST_POINTS * m or tried * (m + 1) > _MOST_EQUATIONS or rounds >= _MAX_ROUNDS
 
 
 def _tail_ends(design: Design, current: SurrogateSample, marginals: Sampled) -> list[int]:
