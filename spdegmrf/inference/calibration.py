@@ -6,6 +6,7 @@ built with. It then measures δ across the posterior until it can foretell them,
 θ's mean.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -14,12 +15,12 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
 from spdegmrf._types import Floats
-from spdegmrf.errors import ConvergenceError, option, warn
+from spdegmrf.errors import option, warn
 from spdegmrf.inference.hyper.importance import ImportanceSample
 from spdegmrf.inference.hyper.integration import Integration
 from spdegmrf.inference.hyper.mode import Mode
 from spdegmrf.inference.hyper.objective import Objective
-from spdegmrf.inference.latent.conditional import FOR_A_MEAN, NO_VARIANCE, Conditional
+from spdegmrf.inference.latent.conditional import Conditional
 from spdegmrf.inference.latent.ep_correction import shift_in_theta
 from spdegmrf.inference.parallel.workers import Workers
 from spdegmrf.inference.shortfall import PowerLaw, Shortfall
@@ -37,8 +38,8 @@ _NEARLY_LINEAR = 0.2
 #: δ is foretold well enough if the error in it is below this, for each sd from θ's mean.
 _FORETOLD = 0.06
 #: It is measured at this many points at a time, and at most this many for each θ. They are chosen
-#: among so many from the posterior, which reach its 95% limits; with propagation this lax.
-_BATCH, _MOST_POINTS, _CANDIDATES, _LAXITY = 2, 4, 60, 2.0
+#: among so many from the posterior, which reach its 95% limits.
+_BATCH, _MOST_POINTS, _CANDIDATES = 2, 4, 60
 #: Weights can make up for an error whose posterior sd is up to this.
 _MOST_REWEIGHTED = 0.35
 #: With no integration, δ's own sd may be up to this.
@@ -89,6 +90,26 @@ def _standardised(sample: ImportanceSample, thetas: ArrayLike) -> Floats:
     ).T
 
 
+def _weights_over_theta(integration: Integration) -> Callable[[Floats], Floats]:
+    """The rows' weights at any θ, by a regression of their logarithms over the design."""
+    points, sample = integration.points, integration.sample
+    X = np.insert(_standardised(sample, [point.theta for point in points]), 0, 1.0, axis=1)
+
+    # Each point counts by its nearness to the θ in question, so a far tail misleads no other.
+    def at(theta: Floats) -> Floats:
+        x = np.append(1.0, _standardised(sample, [theta]))
+        nearness = 1 / (1 + ((X - x) ** 2).sum(axis=1))
+        shares = x @ np.linalg.pinv(X * nearness[:, None]) * nearness
+        nearest = points[nearness.argmax()].sites.weight
+        logs = np.zeros(len(nearest))
+        with np.errstate(all="ignore"):
+            for share, point in zip(shares, points, strict=True):
+                logs += share * np.log(point.sites.weight / nearest)
+        return nearest * np.exp(np.clip(np.nan_to_num(logs), -1.0, 1.0))
+
+    return at
+
+
 def _sd(values: Floats, sample: ImportanceSample) -> float:
     return float(np.sqrt(sample.weights @ (values - sample.weights @ values) ** 2))
 
@@ -132,17 +153,16 @@ class Calibration:
             self._referee = self._referee.moved(at, threads)
         return self._referee
 
-    def _missed(self, referee: Referee, point: Conditional) -> float:
-        at = _gaussian(self._system, point)
+    def _missed(self, referee: Referee, at: Gaussian) -> float:
         better = referee.logdet if at.same_as(referee.at) else at.logdet(referee.system)
         return (at.logdet(self._system) - better) / 2
 
-    def _measure(self, points: list[Conditional]) -> Floats:
-        """δ at these points."""
+    def _measure(self, each: list[Gaussian]) -> Floats:
+        """δ for each H."""
         referee = self._referee
         assert referee is not None
         workers = referee.system.sharing(self._workers)
-        return np.array(list(workers.map(self._missed, referee, points, referee.system.work)))
+        return np.array(list(workers.map(self._missed, referee, each, referee.system.work)))
 
     def correction(self, mode: Mode) -> Shortfall:
         """δ as it is known, once it has been measured about this mode."""
@@ -151,26 +171,27 @@ class Calibration:
             return known
         self._refereed(_gaussian(self._system, mode.point))
         points = [mode.point]
-        deltas = self._measure(points)
+        deltas = self._measure([_gaussian(self._system, mode.point)])
         if shift_in_theta(deltas[0], mode.sds) > _NEGLIGIBLE_SHIFT:
             points += mode.neighbours
-            deltas = np.append(deltas, self._measure(points[1:]))
+            beside = [_gaussian(self._system, point) for point in mode.neighbours]
+            deltas = np.append(deltas, self._measure(beside))
         thetas = np.array([point.theta for point in points])
         law = PowerLaw.through(thetas, deltas, mode.cholesky)
+        # The neighbours' sites lag behind their θ, so their values are too rough to krige from.
+        thetas, deltas = thetas[:1], deltas[:1]
         own = self._shortfall = Shortfall((law,), thetas, deltas)
         if known is not None:
             self._shortfall = replace(known.with_values(thetas, deltas), laws=(*known.laws, law))
         return own
 
-    def conclude(
-        self, integration: Integration, objective: Objective
-    ) -> tuple[System, Integration]:
+    def conclude(self, integration: Integration, propagates: bool) -> tuple[System, Integration]:
         """The solver with its variances set right, and the points with their weights and means.
 
         Raises:
             InexactError: if δ is too far from what it was taken to be.
         """
-        integration = self._reweighted(integration, objective)
+        integration = self._reweighted(integration)
         first, referee, known = integration.points[0], self._referee, self._shortfall
         assert referee is not None and known is not None
         at_mode, at_mean = known.at(np.array([first.theta, integration.sample.mean]))
@@ -184,12 +205,18 @@ class Calibration:
         system = CalibratedSystem(self._system, referee, first.covariance if central else None)
         if system.likelihood.quadratic:
             return system, integration
-        shift = _shift_in_mean(system, first)
+        z = np.zeros((1, 0))
+        if len(integration.points) > 1:
+            z = _standardised(integration.sample, [point.theta for point in integration.points])
+        near = integration.points[(z * z).sum(axis=1).argmin()]
+        # A mean lies about ΣAᵀ(½vℓ‴) from the mode, so it moves when the variances v are set right.
+        again = Objective(system, propagates)(near.theta, near.start, self._workers.count)
+        shift = again.mean - near.mean
         moved = system.rows.times(system.rows.entries, shift)
         points = tuple(_shifted(point, shift, moved) for point in integration.points)
         return system, replace(integration, points=points)
 
-    def _reweighted(self, integration: Integration, objective: Objective) -> Integration:
+    def _reweighted(self, integration: Integration) -> Integration:
         """Make up for the difference between δ and what the design took it to be."""
         sample, points, assumed = integration.sample, integration.points, self._shortfall
         assert assumed is not None
@@ -201,7 +228,7 @@ class Calibration:
         if _sd(before, sample) < _NEARLY_LINEAR:
             return integration
 
-        known, missed = self._foretold(assumed.kriged_over(sample), integration, objective)
+        known, missed = self._foretold(assumed.kriged_over(sample), integration)
         self._shortfall, rises = known, known.at(sample.theta) - before
         if missed > 2 * _FORETOLD or _sd(rises, sample) > _MOST_REWEIGHTED:
             if self._retries and self._exact.work > _WORTH_A_RETRY * self._system.work:
@@ -215,22 +242,12 @@ class Calibration:
         sample = replace(sample, weights=softmax(logs), log_normaliser=total)
         return replace(integration, weights=softmax(shares), sample=sample)
 
-    def _foretold(
-        self, known: Shortfall, integration: Integration, objective: Objective
-    ) -> tuple[Shortfall, float]:
+    def _foretold(self, known: Shortfall, integration: Integration) -> tuple[Shortfall, float]:
         """Measure δ where it is most in doubt, until it is foretold; and the last miss."""
-        sample, points = integration.sample, integration.points
+        sample = integration.sample
         ranks = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES
         candidates = sample.theta[np.searchsorted(np.cumsum(sample.weights), ranks)]
-        z, of_points = (_standardised(sample, t) for t in (candidates, [p.theta for p in points]))
-
-        def evaluated(objective: Objective, k: int) -> Conditional:
-            near = points[((of_points - z[k]) ** 2).sum(axis=1).argmin()]
-            try:
-                return objective(candidates[k], replace(near.start, laxity=_LAXITY))
-            except ConvergenceError:
-                return near
-
+        z, weights_at = _standardised(sample, candidates), _weights_over_theta(integration)
         for _ in range(max(_MOST_POINTS * z.shape[1] // _BATCH, 2)):
             planned, chosen = known, []
             for _ in range(_BATCH):
@@ -238,9 +255,8 @@ class Calibration:
                     int((known.at(candidates) ** 2 * planned.doubts(candidates)).argmax())
                 )
                 planned = planned.with_values(candidates[chosen[-1:]], np.zeros(1))
-            workers = self._system.sharing(self._workers)
-            batch = list(workers.map(evaluated, objective, chosen, self._system.work))
-            thetas, found = np.array([point.theta for point in batch]), self._measure(batch)
+            thetas, values = candidates[chosen], self._system.model.values
+            found = self._measure([Gaussian(values(t), weights_at(t)) for t in thetas])
             distances = np.maximum(np.linalg.norm(z[chosen], axis=1), 1.0)
             missed = float((np.abs(found - known.at(thetas)) / distances).max())
             known = known.with_values(thetas, found)
@@ -256,18 +272,6 @@ class Calibration:
 
 def _warn_of(error: str) -> None:
     warn(f"{error}, as {_TOO_UNEVEN} {option('solver', 'exact')}.")
-
-
-def _shift_in_mean(system: CalibratedSystem, point: Conditional) -> Floats:
-    """A mean lies ΣAᵀ(½vℓ‴) from the mode, so it moves when the variances v are set right."""
-    rows = system.rows
-    with system.workspace() as workspace:
-        workspace.update(*system.referee.at.arguments(system))
-        covariance = workspace.covariance()
-        used = np.maximum(system.row_variances(workspace, covariance, rows.entries)[1], NO_VARIANCE)
-        change = covariance.variances(rows, rows.entries) - used
-        force = 0.5 * change * point.sites.skewness / used**1.5
-        return workspace.solve(rows.transposed_times(rows.entries, force), FOR_A_MEAN)
 
 
 def _shifted(point: Conditional, shift: Floats, moved: Floats) -> Conditional:

@@ -118,8 +118,8 @@ def _approximate(
             posterior = _integrated(laplace, modes, strategy, calibration)
         if calibration is None:
             return posterior
-        objective = Objective(system, posterior.approximation == "propagation", ROUGH)
-        system, integration = calibration.conclude(posterior.integration, objective)
+        propagates = posterior.approximation == "propagation"
+        system, integration = calibration.conclude(posterior.integration, propagates)
         return replace(posterior, system=system, integration=integration)
 
 

@@ -79,7 +79,7 @@ class Groups:
         shape = (len(self), A.shape[0])
         average = sp.csr_array((self.shares(weight[self.rows]), self.rows, self.starts), shape)
         predictors = (average @ A).toarray().T
-        loadings = workspace.solve(predictors, Within(share=1e-3))
+        loadings = workspace.solve(predictors, Within(share=0.02))
         sd = np.sqrt((predictors * loadings).sum(axis=0))
         return predictors / sd, loadings / sd
 

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from spdegmrf.inference.system.contract import System
+from spdegmrf._types import Floats
+from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.inference.system.rows import Covariance, Rows
 from spdegmrf.inference.system.separable.covariance import PanelRows
 from spdegmrf.inference.system.separable.preconditioner import Layout
@@ -57,6 +58,12 @@ class CalibratedSystem(SeparableSystem):
         rows = self.rough.rows_of(matrix)
         probed = isinstance(self.referee.system, ProbedSystem)
         return self._with_ratios(rows, rows if probed else self.referee.system.rows_of(matrix))
+
+    def row_variances(
+        self, workspace: Workspace, covariance: Covariance, entries: Floats
+    ) -> tuple[Floats, Floats]:
+        found = covariance.variances(self.rows, entries)
+        return found, found
 
     def covering(self, *matrices: sp.csr_array) -> "CalibratedSystem":
         return CalibratedSystem(self.rough.covering(*matrices), self.referee.covering(*matrices))

@@ -26,6 +26,8 @@ from spdegmrf.linalg.resources import NotEnoughMemoryError
 _USUAL_ERROR, WORST_ERROR = 0.005, 0.03
 #: The fewest rounds of probes, which show their own noise; the most; and the most bytes in them.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_BYTES = 2, 32, 1e9
+#: With a smaller share of its cells filled, a panel will need the most rounds.
+_LEAST_FILLED = 0.5
 #: An exact referee is used about this many times as often as the probes' rounds are.
 _USES = 2.0
 #: An exact solver's evaluation may take this many operations: some minutes.
@@ -82,6 +84,8 @@ class Referee:
         """The probes, unless they would cost more than an exact solver or be too noisy."""
         offer, parted, probed = exact(), rough.layout.parted, None
         affordable = _USES * offer.work / (ROUND * rough.cost.solve)
+        if rough.cells.max() < _LEAST_FILLED * math.prod(parted.shape):
+            affordable /= _MOST_ROUNDS
         if affordable > _FEWEST_ROUNDS and math.prod(parted.shape) < MOST_CELLS:
             system = ProbedSystem(rough.model, rough.also, rough.backend, rough.panel)
             probed = cls._by_probes(
