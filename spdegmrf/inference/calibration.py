@@ -49,6 +49,8 @@ _MOST_AT_A_MODE = 0.4
 _RETRIES, _WORTH_A_RETRY = 2, 4.0
 #: The ratios at θ's mode will do if δ there is within this share of δ at θ's mean.
 _CENTRAL = 0.04
+#: The most by which the means' shift at one θ is multiplied for another.
+_MOST_SCALED = 3.0
 #: A whole fit by an exact solver may take this many operations an evaluation: some seconds.
 _MOST_TO_FALL_BACK = 1e11
 _TOO_UNEVEN = (
@@ -213,7 +215,11 @@ class Calibration:
         again = Objective(system, propagates)(near.theta, near.start, self._workers.count)
         shift = again.mean - near.mean
         moved = system.rows.times(system.rows.entries, shift)
-        points = tuple(_shifted(point, shift, moved) for point in integration.points)
+        # The shift is of the second order in H − M, as δ is.
+        deltas = known.at(np.array([point.theta for point in (near, *integration.points)]))
+        scales = np.clip(deltas[1:] / deltas[0], 0.0, _MOST_SCALED)
+        pairs = zip(integration.points, scales, strict=True)
+        points = tuple(_shifted(point, scale * shift, scale * moved) for point, scale in pairs)
         return system, replace(integration, points=points)
 
     def _reweighted(self, integration: Integration) -> Integration:

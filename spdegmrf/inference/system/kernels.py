@@ -13,6 +13,7 @@ from numpy import uint64
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.linalg.jit import kernel
+from spdegmrf.linalg.machine import LANES, add_product, at, load, spread, store
 
 
 @kernel
@@ -29,21 +30,21 @@ def multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats) -> Floats:
 
 @kernel(fastmath=True)
 def multiply_stack(indptr: Ints, indices: Ints, data: Floats, X: Floats, out: Floats) -> None:
-    """out[t] = AX[t], for a stack of matrices."""
+    """out[t] = AX[t], for a stack of matrices in C order."""
+    k = X.shape[2]
     for t in range(len(X)):
         for i in range(len(indptr) - 1):
-            if X.shape[2] == 1:
+            if k == 1:
                 total = 0.0
                 for a in range(indptr[i], indptr[i + 1]):
                     total += data[a] * X[t, np.uint64(indices[a]), 0]
                 out[t, i, 0] = total
                 continue
-            for k in range(X.shape[2]):
-                out[t, i, k] = 0.0
-            for a in range(indptr[i], indptr[i + 1]):
-                scale, j = data[a], np.uint64(indices[a])
-                for k in range(X.shape[2]):
-                    out[t, i, k] += scale * X[t, j, k]
+            for low in range(0, k, LANES):
+                sums, x = spread(0.0), at(X, t * X.shape[1] * k + low)
+                for a in range(indptr[i], indptr[i + 1]):
+                    sums = add_product(sums, spread(data[a]), load(x, indices[a] * k, k - low))
+                store(at(out, (t * out.shape[1] + i) * k), low, k - low, sums)
 
 
 @kernel

@@ -28,7 +28,7 @@ from spdegmrf.linalg.supernodal.triangular import (
 )
 from spdegmrf.linalg.symbolic import Symbolic
 
-_FEW = 3  # Up to this many right-hand sides are solved one by one.
+_FEW = 2  # Up to this many right-hand sides are solved one by one.
 _BATCH = 64  # More are solved this many at a time.
 _NARROW = 4  # The widest band on which LAPACK is the faster.
 _UNLIMITED = nullcontext()
@@ -218,7 +218,7 @@ class NativeFactor:
         size = -(-k // (8 * batches)) * 8
 
         def share(thread: int) -> None:
-            work = np.empty(min(size, k) * (analysis.pattern.size + analysis.tallest))
+            work = np.empty(size * (analysis.pattern.size + analysis.tallest))
             for first in range(thread * size, k, threads * size):
                 solve(work, first, min(size, k - first))
 

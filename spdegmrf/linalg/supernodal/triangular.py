@@ -7,13 +7,26 @@ B and the result are C-ordered with one right-hand side a column. Column j of L 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.linalg.dense import BLOCK, ONE, add, combine, copy, dot
 from spdegmrf.linalg.jit import bare_kernel, inner_kernel
-from spdegmrf.linalg.machine import LANES, IntPointer, Pointer, at, flush_to_zero, prefetch
+from spdegmrf.linalg.machine import (
+    LANES,
+    IntPointer,
+    Pointer,
+    add_product,
+    at,
+    flush_to_zero,
+    load,
+    prefetch,
+    scaled,
+    spread,
+    store,
+)
 from spdegmrf.linalg.product import gemm
 from spdegmrf.linalg.supernodal.supernodes import Node, Nodes
 
 # Steps, as bits. A whole solve takes them in this order.
 LOAD, FORWARD, BACKWARD, STORE = 1, 2, 4, 8
 _AHEAD = 2048  # doubles of L to ask the memory for in advance
+_THIN = 4  # Up to this many columns are taken one by one, which spares a product's set-up.
 
 
 @inner_kernel
@@ -109,6 +122,39 @@ def solve_few(
 
 
 @inner_kernel
+def _forward_thin(
+    node: Node, panel: Pointer, scale: Pointer, rows: IntPointer, X: Pointer, k: int
+) -> None:
+    w, m = node.width, node.height
+    for low in range(0, k, LANES):
+        x = at(X, low)
+        for j in range(w):
+            column, own = at(panel, j * m), (node.column + j) * k
+            value = scaled(load(x, own, LANES), scale[j])
+            store(x, own, LANES, value)
+            value = scaled(value, -1.0)
+            for i in range(j + 1, m):
+                row = (node.column + i if i < w else rows[i - w]) * k
+                store(x, row, LANES, add_product(load(x, row, LANES), spread(column[i]), value))
+
+
+@inner_kernel
+def _backward_thin(
+    node: Node, panel: Pointer, scale: Pointer, rows: IntPointer, X: Pointer, k: int
+) -> None:
+    w, m = node.width, node.height
+    for low in range(0, k, LANES):
+        x = at(X, low)
+        for j in range(w - 1, -1, -1):
+            column, own = at(panel, j * m), (node.column + j) * k
+            sums = scaled(load(x, own, LANES), -1.0)
+            for i in range(m - 1, j, -1):
+                row = (node.column + i if i < w else rows[i - w]) * k
+                sums = add_product(sums, spread(column[i]), load(x, row, LANES))
+            store(x, own, LANES, scaled(sums, -scale[j]))
+
+
+@inner_kernel
 def _forward_many(
     node: Node, panel: Pointer, scale: Pointer, rows: IntPointer, X: Pointer, k: int, T: Pointer
 ) -> None:
@@ -117,16 +163,15 @@ def _forward_many(
         first += 1
     if first == w * k:  # A sparse right-hand side never reaches most supernodes.
         return
+    if w <= _THIN:
+        _forward_thin(node, panel, scale, rows, X, k)
+        return
     for j0 in range(0, w, BLOCK):
         j1, block = min(j0 + BLOCK, w), at(own, j0 * k)
         if j0 > 0:
             gemm(1.0, block, k, own, k, at(panel, j0), m, True, (k, j1 - j0, j0))
         for j in range(j0, j1):
             combine(at(own, j * k), k, block, k, at(panel, j0 * m + j), m, j - j0, scale[j])
-    if w <= 2:
-        for i in range(m - w):
-            combine(at(X, rows[i] * k), k, own, k, at(panel, w + i), m, w, 1.0)
-        return
     gemm(0.0, T, k, own, k, at(panel, w), m, True, (k, m - w, w))
     for i in range(m - w):
         add(at(X, rows[i] * k), at(T, i * k), k)
@@ -137,11 +182,11 @@ def _backward_many(
     node: Node, panel: Pointer, scale: Pointer, rows: IntPointer, X: Pointer, k: int, T: Pointer
 ) -> None:
     w, m, own = node.width, node.height, at(X, node.column * k)
+    if w <= _THIN:
+        _backward_thin(node, panel, scale, rows, X, k)
+        return
     for i in range(m - w):
         copy(at(T, i * k), at(X, rows[i] * k), k)
-    if w == 1:
-        combine(own, k, T, k, at(panel, 1), ONE, m - 1, scale[0])
-        return
     gemm(1.0, own, k, T, k, at(panel, w), m, False, (k, w, m - w))
     for j1 in range(w, 0, -BLOCK):
         j0 = max(0, j1 - BLOCK)
@@ -168,18 +213,23 @@ def solve_many(
     first: int,
     k: int,
 ) -> None:
-    """Vectors run across the k right-hand sides from `first`. `work` holds them, then a front."""
+    """Vectors run across the k right-hand sides from `first`. `work` holds them, then a front.
+
+    There they are padded to whole vectors, as a load stalls after a partial store.
+    """
     n, count, mode = scales.size, nodes.size - 1, flush_to_zero(True)
-    stride, X, T = B.size // n, at(work, 0), at(work, n * k)
+    wide = (k + LANES - 1) // LANES * LANES
+    stride, X, T = B.size // n, at(work, 0), at(work, n * wide)
     for j in range(n):
-        copy(at(X, j * k), at(B, enter[j] * stride + first), k)
+        for low in range(0, k, LANES):
+            store(X, j * wide + low, LANES, load(at(B, enter[j] * stride + first), low, k - low))
     for t in range(0 if halves & FORWARD else count, 2 * count if halves & BACKWARD else count):
         node = nodes[t if t < count else 2 * count - 1 - t]
         panel, scale, below = at(L, node.panel), at(scales, node.column), at(rows, node.rows)
         if t < count:
-            _forward_many(node, panel, scale, below, X, k, T)
+            _forward_many(node, panel, scale, below, X, wide, T)
         else:
-            _backward_many(node, panel, scale, below, X, k, T)
+            _backward_many(node, panel, scale, below, X, wide, T)
     for j in range(n):
-        copy(at(result, leave[j] * stride + first), at(X, j * k), k)
+        copy(at(result, leave[j] * stride + first), at(X, j * wide), k)
     flush_to_zero(mode)

@@ -22,7 +22,7 @@ from spdegmrf.inference.system.separable.time_effects import inverse_root
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
 from spdegmrf.linalg.jit import kernel
-from spdegmrf.linalg.machine import LANES
+from spdegmrf.linalg.machine import LANES, add_product, at, load, spread, store
 from spdegmrf.model.latent import LatentModel
 
 #: The least squared relative error that is ever sought.
@@ -31,9 +31,9 @@ _FINEST = 1e-20
 _GENERAL_ERROR = 1e-4
 #: The squared relative error to which a solve is taken, to find the ends of M⁻¹H's spectrum; and
 #: how much further from 1 those ends are then taken to be, in logs.
-_FOR_SPECTRUM, _MARGIN = 1e-6, 1.1
+_FOR_SPECTRUM, _MARGIN = 1e-4, 1.1
 #: It takes this many steps at least, from this many starts, lest one hardly touch an end.
-_LANCZOS_STEPS, _LANCZOS_STARTS = 5, 2
+_LANCZOS_STEPS, _LANCZOS_STARTS = 4, LANES
 #: A row begins to be telling, and is wholly so, when it gives these shares of its own precision.
 _TELLING = (0.7, 0.95)
 #: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
@@ -52,35 +52,41 @@ _BATCH_ENTRIES = 600_000
 def _add_gram_times(
     indptr: Ints, indices: Ints, entries: Floats, weight: Floats, X: Floats, out: Floats
 ) -> None:
-    work = np.empty(X.shape[1])
+    k = X.shape[1]
     for i in range(len(weight)):
-        if len(work) == 1:
+        if k == 1:
             total = 0.0
             for a in range(indptr[i], indptr[i + 1]):
                 total += entries[a] * X[np.uint64(indices[a]), 0]
             for a in range(indptr[i], indptr[i + 1]):
                 out[np.uint64(indices[a]), 0] += entries[a] * (total * weight[i])
             continue
-        for c in range(len(work)):
-            work[c] = 0.0
-        for a in range(indptr[i], indptr[i + 1]):
-            scale, node = entries[a] * weight[i], np.uint64(indices[a])
-            for c in range(len(work)):
-                work[c] += scale * X[node, c]
-        for a in range(indptr[i], indptr[i + 1]):
-            scale, node = entries[a], np.uint64(indices[a])
-            for c in range(len(work)):
-                out[node, c] += scale * work[c]
+        for low in range(0, k, LANES):
+            sums, x, y = spread(0.0), at(X, low), at(out, low)
+            for a in range(indptr[i], indptr[i + 1]):
+                sums = add_product(sums, spread(entries[a]), load(x, indices[a] * k, k - low))
+            for a in range(indptr[i], indptr[i + 1]):
+                place, scale = indices[a] * k, spread(entries[a] * weight[i])
+                if k - low >= LANES:
+                    store(y, place, LANES, add_product(load(y, place, LANES), scale, sums))
+                else:
+                    store(y, place, k - low, add_product(load(y, place, k - low), scale, sums))
 
 
 def _in_batches(function: iteration.Operator, B: Floats, size: int) -> Floats:
-    """Its columns of this size for those of B, of which it is given copies."""
-    step = max(1, _BATCH_ENTRIES // (LANES * size)) * LANES
-    if B.shape[1] <= step:
+    """Its columns of this size for those of B, of which it is given copies.
+
+    Several are padded with zeros to whole vectors, which are the faster.
+    """
+    count, step = B.shape[1], max(1, _BATCH_ENTRIES // (LANES * size)) * LANES
+    if count == 1:
         return function(np.array(B, float, order="C"))
-    out = np.empty((size, B.shape[1]))
-    for low in range(0, B.shape[1], step):
-        out[:, low : low + step] = function(np.array(B[:, low : low + step], float, order="C"))
+    out = np.empty((size, count))
+    for low in range(0, count, step):
+        width = min(step, count - low)
+        part = np.empty((len(B), -(-width // LANES) * LANES))
+        part[:, :width], part[:, width:] = B[:, low : low + width], 0.0
+        out[:, low : low + width] = function(part)[:, :width]
     return out
 
 
