@@ -16,9 +16,10 @@ from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional, fact
 from spdegmrf.inference.latent.groups import Groups
 from spdegmrf.inference.marginals.lognormal_mixture import MOST_SKEWED, TAIL, lognormal_shape
 from spdegmrf.inference.marginals.skewness import Skewness, widening
-from spdegmrf.inference.system.contract import System, Within, Workspace
+from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.inference.system.rows import Rows
 from spdegmrf.linalg.jit import bare_kernel
+from spdegmrf.linalg.machine import LANES
 
 #: The most values in an array with an entry for each node, or aggregated row, and each draw.
 _BATCH_ENTRIES = 4_000_000
@@ -172,15 +173,13 @@ def draw_conditional(
         A, sd, groups = rows.matrix(entries), np.sqrt(variances), point.sites.groups
         curvature = _Curvature(system, point, A, variances) if aggregated else None
         grouped = None if groups is None else _GroupShapes(workspace, A, point.sites.weight, groups)
+        force = None if shapes is None else partial(shapes.force, rows, entries, sd, point)
         width = max(rows.size, len(mean), len(rows.indptr) if aggregated else 0)
         step = max(1, _BATCH_ENTRIES // width)
+        step -= step % LANES if step > LANES else 0
         for low in range(0, count, step):
             noise = rng.standard_normal((min(step, count - low), workspace.noise_size))
-            delta = workspace.colour(noise.T)
-            if shapes is not None:
-                delta += workspace.solve(
-                    shapes.force(rows, entries, sd, point, delta), Within(share=1)
-                )
+            delta = workspace.system.draws(workspace, noise.T, force)
             if grouped is not None:
                 delta += grouped.move(delta)
             if curvature is None:

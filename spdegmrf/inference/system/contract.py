@@ -56,7 +56,7 @@ class Within(NamedTuple):
 
     Attributes:
         sds: the distance from the solution.
-        share: that distance, as a share of the start's. 1 asks for no more than a first guess.
+        share: that distance, as a share of the start's.
         start: a point that meets the constraints, in place of zero.
     """
 
@@ -180,6 +180,13 @@ class System(Resident):
     def core(self, workspace: Workspace, entries: Floats, nodes: Ints | slice) -> Core:
         """For draws at these nodes, from a factorised workspace. Most often it is all of x."""
         return Core(workspace, self.rows, entries, lambda delta, rng: delta[nodes])
+
+    def draws(
+        self, workspace: Workspace, z: Floats, force: Callable[[Floats], Floats] | None
+    ) -> Floats:
+        """δ + Σ force(δ), for the δ that noise with a column for each draw gives."""
+        delta = workspace.colour(z)
+        return delta if force is None else np.add(delta, workspace.solve(force(delta)), out=delta)
 
     def row_variances(
         self, workspace: Workspace, covariance: Covariance, entries: Floats

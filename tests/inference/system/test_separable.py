@@ -177,6 +177,19 @@ def test_solves_and_draws_are_those_of_h_whatever_the_weights(name):
     np.testing.assert_allclose((T * T).sum(axis=1), np.diag(S), 0.03)
 
 
+@pytest.mark.parametrize("uneven", [False, True])
+@pytest.mark.parametrize("name", ["walks", "type 4"])
+def test_a_force_moves_draws_by_about_the_covariance(name, uneven):
+    case = built(name, uneven)
+    z, f = case.rng.normal(size=(case.workspace.noise_size, 3)), case.A.T @ case.weight[:, None]
+    moved = case.system.draws(case.workspace, z, lambda delta: f + 0 * delta)
+    exact = case.covariance @ f
+    error = moved - case.workspace.colour(z) - exact
+    H = case.Q(case.values) + case.A.T * case.weight @ case.A
+    shares = np.sqrt(np.diag(error.T @ H @ error) / (exact.T @ f)[0])
+    assert (shares < (0.1 if uneven else 0.01)).all()
+
+
 @pytest.mark.parametrize("name", ["alone", "walks", "steady", "type 4"])
 def test_probes_find_what_the_preconditioner_misses(name):
     case = built(name, True, ProbedSystem)

@@ -16,7 +16,10 @@ from spdegmrf.inference.system.separable.probing import (
     ProbedSystem,
 )
 from spdegmrf.inference.system.separable.referee import Referee
-from spdegmrf.inference.system.separable.solver import SeparableSystem
+from spdegmrf.inference.system.separable.solver import SeparableSystem, SeparableWorkspace
+
+#: The greatest change, in logs, over which a spectrum is carried.
+_NEAR = 0.3
 
 
 class CalibratedSystem(SeparableSystem):
@@ -64,6 +67,24 @@ class CalibratedSystem(SeparableSystem):
     ) -> tuple[Floats, Floats]:
         found = covariance.variances(self.rows, entries)
         return found, found
+
+    @cached_property
+    def _central_spectrum(self) -> tuple[Floats, Floats]:
+        """Q there, and the ends."""
+        Q, entries, weight = self.referee.at.arguments(self)
+        with self.workspace() as workspace:
+            assert isinstance(workspace, SeparableWorkspace)
+            workspace.update(Q, entries, weight)
+            return Q, workspace.spectrum_ends()
+
+    def known_spectrum(self, Q: Floats, weight: Floats) -> Floats | None:
+        """Near the centre, the ends' logarithms grow at most as the weights over Q do."""
+        central, ends = self._central_spectrum
+        change = abs(np.log(np.abs(weight).sum() / np.abs(self.referee.at.weight).sum()))
+        for axis in self.prior.axes[self.panel.name]:
+            diagonal = axis.stored.start + axis.lower[0][:-1]
+            change += np.abs(np.log(Q[diagonal] / central[diagonal])).max()
+        return ends ** np.exp(change) if change < _NEAR else None
 
     def covering(self, *matrices: sp.csr_array) -> "CalibratedSystem":
         return CalibratedSystem(self.rough.covering(*matrices), self.referee.covering(*matrices))

@@ -127,15 +127,22 @@ def inverse_root_polynomial(low: float, high: float) -> Chebyshev:
     return found
 
 
-def applied(polynomial: Chebyshev, B: Operator, x: Floats) -> Floats:
-    """p(B)x, by the recurrence of its basis. It overwrites x."""
-    (shift, scale), ones = polynomial.mapparms(), np.ones(x.shape[1])
-    total, before = polynomial.coef[0] * x, None
-    for coefficient in polynomial.coef[1:]:
-        after, twice = B(x), 1 if before is None else 2
-        _combine(twice * scale * ones, after, twice * shift * ones, x)
+def applied(
+    polynomial: Chebyshev, H: Operator, M_inverse: Operator, x: Floats, force: Floats | None = None
+) -> Floats:
+    """p(M⁻¹H)x + M⁻¹ force, by Clenshaw's recurrence, whose last solve takes the force with it."""
+    (shift, scale), ones, c = polynomial.mapparms(), np.ones(x.shape[1]), polynomial.coef
+    total, before = c[-1] * x, None
+    if len(c) == 1 and force is not None:
+        total += M_inverse(force)
+    for k in range(len(c) - 2, -1, -1):
+        pushed, twice = H(total), 2 if k else 1
+        if not k and force is not None:
+            _combine(ones, pushed, ones / scale, force)
+        after = M_inverse(pushed)
+        _combine(twice * scale * ones, after, twice * shift * ones, total)
+        _combine(ones, after, c[k] * ones, x)
         if before is not None:
             after -= before
-        _combine(ones, total, coefficient * ones, after)
-        before, x = x, after
+        before, total = total, after
     return total

@@ -34,6 +34,8 @@ _GENERAL_ERROR = 1e-4
 _FOR_SPECTRUM, _MARGIN = 1e-4, 1.1
 #: It takes this many steps at least, from this many starts, lest one hardly touch an end.
 _LANCZOS_STEPS, _LANCZOS_STARTS = 4, LANES
+#: If a polynomial of this degree will do, M's own draws are near enough to find a force from.
+_NEAR_DEGREE = 2
 #: A row begins to be telling, and is wholly so, when it gives these shares of its own precision.
 _TELLING = (0.7, 0.95)
 #: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
@@ -167,6 +169,14 @@ class SeparableSystem(System):
         assert isinstance(workspace, SeparableWorkspace)
         return workspace.row_variances()
 
+    def draws(self, workspace: Workspace, z: Floats, force: iteration.Operator | None) -> Floats:
+        assert isinstance(workspace, SeparableWorkspace)
+        return workspace.draws(z, force)
+
+    def known_spectrum(self, Q: Floats, weight: Floats) -> Floats | None:
+        """The ends of M⁻¹H's spectrum for these values, if they need not be sought."""
+        return None
+
     def precision(self, values: Floats) -> Floats:
         return self.prior.values(values)
 
@@ -255,8 +265,6 @@ class SeparableWorkspace:
             B = B - self.times(np.ascontiguousarray(start).reshape(B.shape))
 
         def solved(part: Floats) -> Floats:
-            if within.share >= 1:
-                return self._precondition(part)
             return iteration.conjugate_gradients(
                 self.times,
                 self._precondition,
@@ -320,19 +328,31 @@ class SeparableWorkspace:
         found = iteration.conjugate_gradients(self.times, M.solve, start, enough)
         return np.sort(np.concatenate([found.spectrum(k)[0] for k in range(_LANCZOS_STARTS)]))
 
+    def spectrum_ends(self) -> Floats:
+        return self._spectrum()[[0, -1]] ** _MARGIN
+
     def colour(self, z: Floats) -> Floats:
-        """A draw with covariance M⁻¹, multiplied by (M⁻¹H)^−½."""
-        M, Z = self.preconditioner, z.reshape(len(z), -1)
-        self.system.count("solves", Z.shape[1])
+        x = self.draws(z.reshape(len(z), -1), None)
+        return x if z.ndim == 2 else x[:, 0]
+
+    def draws(self, z: Floats, force: iteration.Operator | None) -> Floats:
+        """Those with covariance M⁻¹, multiplied by (M⁻¹H)^−½. M alone answers the small force."""
+        M, Y = self.preconditioner, self._general
+        self.system.count("solves", z.shape[1])
         if self._polynomial is None:
-            ends = self._spectrum()[[0, -1]] ** _MARGIN
+            known = self.system.known_spectrum(self._Q, self.weight)
+            ends = self.spectrum_ends() if known is None else known
             self._polynomial = iteration.inverse_root_polynomial(*ends)
         polynomial = self._polynomial
 
         def coloured(noise: Floats) -> Floats:
-            x = M.colour(noise[: M.noise_size])
-            x = iteration.applied(polynomial, lambda x: M.solve(self.times(x)), x)
-            return x + self._general @ noise[M.noise_size :] if self._general.size else x
+            x, along, early = M.colour(noise[: M.noise_size]), noise[M.noise_size :], None
+            if force is not None and polynomial.degree() <= _NEAR_DEGREE:
+                early = force(x + Y @ along if Y.size else x)
+                along = along + Y.T @ early
+            x = iteration.applied(polynomial, self.times, M.solve, x, early)
+            if Y.size:
+                x += Y @ along
+            return x if force is None or early is not None else x + self._precondition(force(x))
 
-        x = _in_batches(coloured, Z, self.system.model.size)
-        return x if z.ndim == 2 else x[:, 0]
+        return _in_batches(coloured, z, self.system.model.size)
