@@ -66,7 +66,9 @@ def check_unseen(term, rows, params, expected):
         (unseen.take(slice(2, None)).trimmed(), expected[2:, 2:]),
     ):
         draws = part.loadings @ part.draw(
-            np.tile(params, (20_000, 1)), None, np.random.default_rng(0)
+            np.tile(params, (20_000, 1)),
+            lambda nodes: np.zeros((20_000, 0)),
+            np.random.default_rng(0),
         )
         sd = np.sqrt(np.abs(np.diag(wanted)))
         assert (np.abs(np.cov(draws) - wanted) < 0.05 * np.outer(sd, sd) + 1e-6).all()

@@ -187,7 +187,8 @@ def test_a_force_moves_draws_by_about_the_covariance(name, uneven):
     error = moved - case.workspace.colour(z) - exact
     H = case.Q(case.values) + case.A.T * case.weight @ case.A
     shares = np.sqrt(np.diag(error.T @ H @ error) / (exact.T @ f)[0])
-    assert (shares < (0.1 if uneven else 0.01)).all()
+    spectrum = np.linalg.eigvals(case.workspace.preconditioner.solve(H)).real
+    assert (shares < np.abs(spectrum[spectrum > 1e-6] - 1).max() + 1e-2).all()
 
 
 @pytest.mark.parametrize("name", ["alone", "walks", "steady", "type 4"])

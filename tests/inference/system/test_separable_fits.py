@@ -176,6 +176,7 @@ def test_predictions_and_draws_are_those_of_the_direct_solver(probes):
     assert abs(drawn.std() / expected["sd"] - 1).max() < 0.07
 
 
+@pytest.mark.filterwarnings("ignore:Leaving out 1 group")
 def test_criteria_and_cross_validation_are_those_of_the_direct_solver():
     found, expected = (kept("type 4", solver) for solver in (SeparableSystem, DirectSystem))
     assert found.criteria.waic == pytest.approx(expected.criteria.waic, abs=0.5)
