@@ -18,7 +18,7 @@ from spdegmrf.inference.marginals.lognormal_mixture import MOST_SKEWED, TAIL, lo
 from spdegmrf.inference.marginals.skewness import Skewness, widening
 from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.inference.system.rows import Rows
-from spdegmrf.linalg.jit import bare_kernel
+from spdegmrf.linalg.jit import bare_kernel, kernel
 from spdegmrf.linalg.machine import LANES
 
 #: The most values in an array with an entry for each node, or aggregated row, and each draw.
@@ -152,21 +152,31 @@ def _nonzero(values: Floats) -> Floats:
     return np.where(np.abs(values) > _NEARLY_ZERO, values, _NEARLY_ZERO)
 
 
+# out[places] = mean + deltaᵀ, a few nodes at a time so that both sides stay in the cache.
+@kernel
+def _write_rows(mean: Floats, delta: Floats, places: Ints, out: Floats) -> None:
+    for low in range(0, len(mean), 256):
+        for k in range(len(places)):
+            row = out[places[k]]
+            for i in range(low, min(low + 256, len(mean))):
+                row[i] = mean[i] + delta[i, k]
+
+
 def draw_conditional(
     system: System,
     point: Conditional,
     shapes: RowShapes | None,
-    count: int,
     rng: np.random.Generator,
+    out: Floats,
+    into: Ints,
     nodes: Ints | None = None,
-) -> Floats:
-    """Draws of x given this θ, one a row, at all nodes or at some in increasing order.
+) -> None:
+    """Fill some rows of `out` with draws of x given this θ, at all nodes or at some in order.
 
     `shapes` is None if every predictor is symmetric.
     """
     aggregated, wanted = system.likelihood.aggregated, slice(None) if nodes is None else nodes
     mean = point.mean[wanted]
-    drawn = np.empty((count, len(mean)))
     with factorised(system, point) as (whole, _, on_nodes):
         variances = np.maximum(point.covariance.variances(system.rows, on_nodes), NO_VARIANCE)
         workspace, rows, entries, lift = system.core(whole, on_nodes, wanted)
@@ -175,19 +185,18 @@ def draw_conditional(
         grouped = None if groups is None else _GroupShapes(workspace, A, point.sites.weight, groups)
         force = None if shapes is None else partial(shapes.force, rows, entries, sd, point)
         width = max(rows.size, len(mean), len(rows.indptr) if aggregated else 0)
-        step = max(1, _BATCH_ENTRIES // width)
+        step = min(max(1, _BATCH_ENTRIES // width), system.batch)
         step -= step % LANES if step > LANES else 0
-        for low in range(0, count, step):
-            noise = rng.standard_normal((min(step, count - low), workspace.noise_size))
-            delta = workspace.system.draws(workspace, noise.T, force)
+        for low in range(0, len(into), step):
+            places = into[low : low + step]
+            delta = workspace.system.draws(workspace, len(places), rng, force)
             if grouped is not None:
                 delta += grouped.move(delta)
             if curvature is None:
-                np.add(mean, lift(delta, rng).T, out=drawn[low : low + step])
+                _write_rows(mean, lift(delta, rng), places, out)
             else:  # Only the direct solver takes aggregates, and its core is x.
                 x = curvature.follow(workspace, point.mean + delta.T)
-                drawn[low : low + step] = x[:, wanted]
-    return drawn
+                out[places] = x[:, wanted]
 
 
 class _GroupShapes:

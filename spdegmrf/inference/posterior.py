@@ -268,14 +268,17 @@ class NestedPosterior:
 
     def draw(self, count: int, rng: np.random.Generator, nodes: Ints | None = None) -> Draws:
         thetas, owners = self._coupling.draw(count, rng)
-        used = np.unique(owners)
-        tasks = list(zip(used, np.bincount(owners)[used], rng.spawn(len(used)), strict=True))
+        used, points, shapes = np.unique(owners), self.integration.points, self._row_shapes
         x = np.empty((count, self.model.size if nodes is None else len(nodes)))
-        found = self.system.sharing(self.workers).map(
-            _draw_at, (self, self._row_shapes, nodes), tasks, self.system.work * count / len(used)
-        )
-        for k, drawn in zip(used, found, strict=True):
-            x[owners == k] = drawn
+
+        def fill(system: System, task: tuple[int, np.random.Generator]) -> None:
+            into = np.flatnonzero(owners == task[0])
+            draw_conditional(system, points[task[0]], shapes, task[1], x, into, nodes)
+
+        tasks = list(zip(used, rng.spawn(len(used)), strict=True))
+        tasks.sort(key=lambda task: -self.integration.weights[task[0]])
+        workers, work = self.system.sharing(self.workers), self.system.work * count / len(used)
+        list(workers.map(fill, self.system, tasks, work))
         given = np.array([point.theta for point in self.integration.points])[owners]
         return Draws(self.model, self.model.values(thetas), self.model.values(given), x, nodes)
 
@@ -321,13 +324,3 @@ def _with_covariance(
 ) -> Conditional:
     with posterior.factorised(point, threads) as (workspace, _, _):
         return replace(point, covariance=workspace.covariance())
-
-
-def _draw_at(
-    shared: tuple[NestedPosterior, RowShapes | None, Ints | None],
-    task: tuple[int, int, np.random.Generator],
-) -> Floats:
-    (posterior, shapes, nodes), (k, count, rng) = shared, task
-    return draw_conditional(
-        posterior.system, posterior.integration.points[k], shapes, count, rng, nodes
-    )

@@ -30,7 +30,7 @@ def sample(state: FitState, n: int, seed: Seed = None) -> Sample:
         seed: a whole number or a NumPy generator; by default, the fit's seed.
     """
     n, rng = whole_number("n=", n), generator(state, seed)
-    linalg.require_memory(16 * n * state.posterior.model.size, f"{counted(n, 'draw')}")
+    linalg.require_memory(9 * n * state.posterior.model.size, f"{counted(n, 'draw')}")
     return Sample(state, state.posterior.draw(n, rng), rng.spawn(1)[0])
 
 

@@ -48,7 +48,9 @@ def _in_threads(
             _abandoned.reset(token)
 
     try:
-        yield from pool.map(run, items)
+        # It is asked for here, as threadpoolctl heeds only the thread that first asked.
+        with linalg.blas_threads(1):
+            yield from pool.map(run, items)
     finally:
         abandoned.set()
 

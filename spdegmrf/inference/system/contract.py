@@ -127,6 +127,8 @@ class System(Resident):
     #: Whether its log determinants and variances are right to rounding. If not, they must be
     #: calibrated, and then hold only for weights like those that were fitted.
     exact = True
+    #: The most draws that are best made at once, where memory is no limit.
+    batch = 1 << 30
 
     def __init__(
         self,
@@ -182,10 +184,14 @@ class System(Resident):
         return Core(workspace, self.rows, entries, lambda delta, rng: delta[nodes])
 
     def draws(
-        self, workspace: Workspace, z: Floats, force: Callable[[Floats], Floats] | None
+        self,
+        workspace: Workspace,
+        count: int,
+        rng: np.random.Generator,
+        force: Callable[[Floats], Floats] | None,
     ) -> Floats:
-        """δ + Σ force(δ), for the δ that noise with a column for each draw gives."""
-        delta = workspace.colour(z)
+        """δ + Σ force(δ) for draws δ, with a column for each of at most `batch`."""
+        delta = workspace.colour(rng.standard_normal((count, workspace.noise_size)).T)
         return delta if force is None else np.add(delta, workspace.solve(force(delta)), out=delta)
 
     def row_variances(

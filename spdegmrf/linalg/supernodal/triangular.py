@@ -215,21 +215,30 @@ def solve_many(
 ) -> None:
     """Vectors run across the k right-hand sides from `first`. `work` holds them, then a front.
 
-    There they are padded to whole vectors, as a load stalls after a partial store.
+    There they are padded to whole vectors, as a load stalls after a partial store. The trees of a
+    forest are taken in turn, each in the same part of `work`, which so stays in the cache.
     """
     n, count, mode = scales.size, nodes.size - 1, flush_to_zero(True)
     wide = (k + LANES - 1) // LANES * LANES
-    stride, X, T = B.size // n, at(work, 0), at(work, n * wide)
-    for j in range(n):
-        for low in range(0, k, LANES):
-            store(X, j * wide + low, LANES, load(at(B, enter[j] * stride + first), low, k - low))
-    for t in range(0 if halves & FORWARD else count, 2 * count if halves & BACKWARD else count):
-        node = nodes[t if t < count else 2 * count - 1 - t]
-        panel, scale, below = at(L, node.panel), at(scales, node.column), at(rows, node.rows)
-        if t < count:
-            _forward_many(node, panel, scale, below, X, wide, T)
-        else:
-            _backward_many(node, panel, scale, below, X, wide, T)
-    for j in range(n):
-        copy(at(result, leave[j] * stride + first), at(X, j * wide), k)
+    stride, T, s0 = B.size // n, at(work, n * wide), 0
+    while s0 < count:
+        s1 = s0 + 1
+        while nodes[s1 - 1].parent < count:
+            s1 += 1
+        j0, j1 = nodes[s0].column, nodes[s1].column
+        X = at(work, -j0 * wide)
+        for j in range(j0, j1):
+            source = at(B, enter[j] * stride + first)
+            for low in range(0, k, LANES):
+                store(X, j * wide + low, LANES, load(source, low, k - low))
+        for t in range(s0 if halves & FORWARD else s1, 2 * s1 - s0 if halves & BACKWARD else s1):
+            node = nodes[t if t < s1 else 2 * s1 - 1 - t]
+            panel, scale, below = at(L, node.panel), at(scales, node.column), at(rows, node.rows)
+            if t < s1:
+                _forward_many(node, panel, scale, below, X, wide, T)
+            else:
+                _backward_many(node, panel, scale, below, X, wide, T)
+        for j in range(j0, j1):
+            copy(at(result, leave[j] * stride + first), at(X, j * wide), k)
+        s0 = s1
     flush_to_zero(mode)

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info
 
 import spdegmrf as sg
+from spdegmrf import linalg
 from spdegmrf.inference.parallel import remote, workers
 from spdegmrf.inference.parallel.workers import Workers, stop_if_abandoned
 from tests.inference.models import _mesh, table
@@ -135,3 +137,14 @@ def test_threads_stop_work_that_is_no_longer_awaited():
     with ThreadPoolExecutor(2) as pool, pytest.raises(KeyboardInterrupt):
         list(Workers(executor=pool).map(task, None, ["interrupted", "long"]))
     assert stopped.is_set()
+
+
+def test_blas_has_one_thread_in_each_of_ours():
+    def threads(shared, item):
+        with linalg.blas_threads(1):
+            return max(
+                each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"
+            )
+
+    with linalg.blas_threads(2):
+        assert set(Workers(2).map(threads, None, range(4))) == {1}

@@ -182,7 +182,7 @@ def test_solves_and_draws_are_those_of_h_whatever_the_weights(name):
 def test_a_force_moves_draws_by_about_the_covariance(name, uneven):
     case = built(name, uneven)
     z, f = case.rng.normal(size=(case.workspace.noise_size, 3)), case.A.T @ case.weight[:, None]
-    moved = case.system.draws(case.workspace, z, lambda delta: f + 0 * delta)
+    moved = case.workspace.draws(z, lambda delta: f + 0 * delta)
     exact = case.covariance @ f
     error = moved - case.workspace.colour(z) - exact
     H = case.Q(case.values) + case.A.T * case.weight @ case.A

@@ -34,6 +34,7 @@ class CalibratedSystem(SeparableSystem):
         """`own` is the separable covariance of the referee's H, if that is at hand."""
         self.rough, self.referee = rough, referee
         self.panel, self.prior, self.spatial = rough.panel, rough.prior, rough.spatial
+        self.batch = rough.batch
         self._own = own or referee.at.measured(rough)[1]
         likelihood = copy(rough.likelihood)
         likelihood.rows = self._with_ratios(rough.rows, referee.system.rows)

@@ -19,6 +19,9 @@ Operator = Callable[[Floats], Floats]
 _MOST_STEPS = 150
 #: The relative error left in a draw's sd along the worst direction. Nearly all have far less.
 _DRAW_ERROR = 0.01
+#: That for a straight line. It saves a third of the time, and few directions are near the ends of
+#: so narrow a spectrum.
+_LINEAR_ERROR = 0.03
 _HIGHEST_DEGREE = 60
 
 
@@ -122,7 +125,9 @@ def inverse_root_polynomial(low: float, high: float) -> Chebyshev:
     for degree in range(_HIGHEST_DEGREE):
         slope = Chebyshev.interpolate(lambda x: -1 / (np.sqrt(x) + x), degree, domain)
         found = 1 + one * slope
-        if np.abs(found(grid) * np.sqrt(grid) - 1).max() <= _DRAW_ERROR:
+        if np.abs(found(grid) * np.sqrt(grid) - 1).max() <= (
+            _DRAW_ERROR if degree else _LINEAR_ERROR
+        ):
             break
     return found
 

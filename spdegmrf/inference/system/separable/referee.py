@@ -30,6 +30,10 @@ _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_BYTES = 2, 32, 1e9
 _LEAST_FILLED = 0.5
 #: An exact referee is used about this many times as often as the probes' rounds are.
 _USES = 2.0
+#: Being solved for together, and roughly, a round's probes cost as much as this many lone solves.
+_SOLVES_A_ROUND = 3.0
+#: An exact evaluation of more operations needs gigabytes, so it is kept for when probes fail.
+_BULKY = 2e10
 #: An exact solver's evaluation may take this many operations: some minutes.
 _MOST_WORK = 2e12
 #: How many rows are solved for, to check the probes: those most changed, and as many at random.
@@ -83,9 +87,11 @@ class Referee:
     ) -> Self:
         """The probes, unless they would cost more than an exact solver or be too noisy."""
         offer, parted, probed = exact(), rough.layout.parted, None
-        affordable = _USES * offer.work / (ROUND * rough.cost.solve)
+        affordable = _USES * offer.work / (_SOLVES_A_ROUND * rough.cost.solve)
         if rough.cells.max() < _LEAST_FILLED * math.prod(parted.shape):
             affordable /= _MOST_ROUNDS
+        elif offer.work > _BULKY:
+            affordable = max(affordable, _MOST_ROUNDS)
         if affordable > _FEWEST_ROUNDS and math.prod(parted.shape) < MOST_CELLS:
             system = ProbedSystem(rough.model, rough.also, rough.backend, rough.panel)
             probed = cls._by_probes(

@@ -46,7 +46,7 @@ _AN_EVALUATION = 1.0
 #: The steps of a usual solve.
 _STEPS = 5
 #: Columns are taken so many values at a time, to stay in the cache; but a vector's worth at least.
-_BATCH_ENTRIES = 600_000
+_BATCH_ENTRIES = 250_000
 
 
 # out += AᵀWAX.
@@ -75,18 +75,24 @@ def _add_gram_times(
                     store(y, place, k - low, add_product(load(y, place, k - low), scale, sums))
 
 
-def _in_batches(function: iteration.Operator, B: Floats, size: int) -> Floats:
-    """Its columns of this size for those of B, of which it is given copies.
+def _padded(count: int) -> int:
+    """Several columns are the faster for filling whole vectors."""
+    return count if count == 1 else -(-count // LANES) * LANES
 
-    Several are padded with zeros to whole vectors, which are the faster.
-    """
-    count, step = B.shape[1], max(1, _BATCH_ENTRIES // (LANES * size)) * LANES
+
+def _batch(size: int) -> int:
+    return max(1, _BATCH_ENTRIES // (LANES * size)) * LANES
+
+
+def _in_batches(function: iteration.Operator, B: Floats, size: int) -> Floats:
+    """Its columns of this size for those of B, of which it is given copies."""
+    count, step = B.shape[1], _batch(size)
     if count == 1:
         return function(np.array(B, float, order="C"))
     out = np.empty((size, count))
     for low in range(0, count, step):
         width = min(step, count - low)
-        part = np.empty((len(B), -(-width // LANES) * LANES))
+        part = np.empty((len(B), _padded(width)))
         part[:, :width], part[:, width:] = B[:, low : low + width], 0.0
         out[:, low : low + width] = function(part)[:, :width]
     return out
@@ -117,6 +123,7 @@ class SeparableSystem(System):
             return PanelRows.of(stack, SitePattern(known, self.prior, sites), parted[0])
 
         super().__init__(model, also, backend, Likelihood(model, mapped))
+        self.batch = _batch(model.size)
         self.spatial = SpatialSystems(self.rows.pattern, self.layers, backend)
 
     @cached_property
@@ -169,9 +176,17 @@ class SeparableSystem(System):
         assert isinstance(workspace, SeparableWorkspace)
         return workspace.row_variances()
 
-    def draws(self, workspace: Workspace, z: Floats, force: iteration.Operator | None) -> Floats:
+    def draws(
+        self,
+        workspace: Workspace,
+        count: int,
+        rng: np.random.Generator,
+        force: iteration.Operator | None,
+    ) -> Floats:
         assert isinstance(workspace, SeparableWorkspace)
-        return workspace.draws(z, force)
+        self.count("solves", count)
+        noise = rng.standard_normal((workspace.noise_size, _padded(count)))
+        return workspace.draws(noise, force)[:, :count]
 
     def known_spectrum(self, Q: Floats, weight: Floats) -> Floats | None:
         """The ends of M⁻¹H's spectrum for these values, if they need not be sought."""
@@ -332,27 +347,22 @@ class SeparableWorkspace:
         return self._spectrum()[[0, -1]] ** _MARGIN
 
     def colour(self, z: Floats) -> Floats:
-        x = self.draws(z.reshape(len(z), -1), None)
+        self.system.count("solves", z.size // len(z))
+        x = _in_batches(self.draws, z.reshape(len(z), -1), self.system.model.size)
         return x if z.ndim == 2 else x[:, 0]
 
-    def draws(self, z: Floats, force: iteration.Operator | None) -> Floats:
+    def draws(self, z: Floats, force: iteration.Operator | None = None) -> Floats:
         """Those with covariance M⁻¹, multiplied by (M⁻¹H)^−½. M alone answers the small force."""
         M, Y = self.preconditioner, self._general
-        self.system.count("solves", z.shape[1])
         if self._polynomial is None:
             known = self.system.known_spectrum(self._Q, self.weight)
             ends = self.spectrum_ends() if known is None else known
             self._polynomial = iteration.inverse_root_polynomial(*ends)
-        polynomial = self._polynomial
-
-        def coloured(noise: Floats) -> Floats:
-            x, along, early = M.colour(noise[: M.noise_size]), noise[M.noise_size :], None
-            if force is not None and polynomial.degree() <= _NEAR_DEGREE:
-                early = force(x + Y @ along if Y.size else x)
-                along = along + Y.T @ early
-            x = iteration.applied(polynomial, self.times, M.solve, x, early)
-            if Y.size:
-                x += Y @ along
-            return x if force is None or early is not None else x + self._precondition(force(x))
-
-        return _in_batches(coloured, z, self.system.model.size)
+        x, along, early = M.colour(z[: M.noise_size]), z[M.noise_size :], None
+        if force is not None and self._polynomial.degree() <= _NEAR_DEGREE:
+            early = force(x + Y @ along if Y.size else x)
+            along = along + Y.T @ early
+        x = iteration.applied(self._polynomial, self.times, M.solve, x, early)
+        if Y.size:
+            x += Y @ along
+        return x if force is None or early is not None else x + self._precondition(force(x))
