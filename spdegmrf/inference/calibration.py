@@ -28,7 +28,7 @@ from spdegmrf.inference.system.choice import cheapest_exact
 from spdegmrf.inference.system.contract import System
 from spdegmrf.inference.system.offers import Offer
 from spdegmrf.inference.system.separable.calibrated import CalibratedSystem
-from spdegmrf.inference.system.separable.referee import WORST_ERROR, Gaussian, Referee
+from spdegmrf.inference.system.separable.referee import TOLERATED, Gaussian, Referee
 from spdegmrf.inference.system.separable.solver import SeparableSystem
 
 #: δ is held constant if it could move θ by less than this many sds.
@@ -201,7 +201,7 @@ class Calibration:
         if not (central and referee.at.same_as(_gaussian(self._system, first))):
             referee = self._refereed(_central(self._system, integration))
             central = False
-        if referee.error > 2 * WORST_ERROR:
+        if referee.error > TOLERATED:
             _warn_of(f"The space-time field's sds may be off by {referee.error:.0%} in places")
         referee.system.release()
         system = CalibratedSystem(self._system, referee, first.covariance if central else None)

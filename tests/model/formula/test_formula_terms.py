@@ -97,7 +97,7 @@ def test_a_raster_is_mapped_beyond_the_sites_and_left_blank_where_undefined(curv
         "matern(u, v, alpha=100, max_edge=0.2)",
         "lattice_icar(u, v, cell=0.005)",
         "spacetime(matern(u, v), round(depth), forecast=4000)",
-        "spacetime(rw2(u, bins=4000), round(depth), forecast=300)",
+        "spacetime(rw2(u, bins=4000), round(depth), forecast=600)",
         "seasonal(round(1000 * depth), period=5000)",
     ],
 )

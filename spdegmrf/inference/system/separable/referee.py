@@ -23,7 +23,9 @@ from spdegmrf.inference.system.separable.solver import SeparableSystem
 from spdegmrf.linalg.resources import NotEnoughMemoryError
 
 #: The relative error that may be left in the sd of a row or a node: in the RMS, and at worst.
-_USUAL_ERROR, WORST_ERROR = 0.005, 0.03
+_USUAL_ERROR, _WORST_ERROR = 0.005, 0.03
+#: The worst that is let pass, where less would cost far more.
+TOLERATED = 0.05
 #: The fewest rounds of probes, which show their own noise; the most; and the most bytes in them.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_BYTES = 2, 32, 1e9
 #: With a smaller share of its cells filled, a panel will need the most rounds.
@@ -97,7 +99,8 @@ class Referee:
             probed = cls._by_probes(
                 system, at, affordable if offer.work < _MOST_WORK else None, threads
             )
-            if probed.error <= WORST_ERROR or offer.work > _MOST_WORK:
+            allowed = TOLERATED if offer.work > _BULKY else _WORST_ERROR
+            if probed.error <= allowed or offer.work > _MOST_WORK:
                 return probed
         try:
             return cls._exact(offer.build(), at, threads)
@@ -129,15 +132,20 @@ class Referee:
                 each += [one.of_rows_and_nodes(rows) for one in rounds[len(each) :]]
                 after = np.maximum(before + np.mean(each, axis=0), 1e-300)
                 noise = np.std(each, axis=0, ddof=1) / (2 * math.sqrt(count) * after)
-                error = max(noise.max(), WORST_ERROR * np.sqrt(np.mean(noise**2)) / _USUAL_ERROR)
-                needed = math.ceil(count * min(error / WORST_ERROR, 1e3) ** 2)
+                worst, usual = noise.max() / _WORST_ERROR, np.sqrt(np.mean(noise**2)) / _USUAL_ERROR
+                error = _WORST_ERROR * max(worst, usual)
+                # The worst is often one round's alone, and so falls faster than the usual.
+                needed = math.ceil(count * min(max(worst ** (4 / 3), usual**2), 1e6))
                 hopeless = affordable is not None and needed > min(affordable, 2 * most)
-                if needed <= count or count == most or hopeless:
+                if hopeless:
                     break
-                count = min(needed, 2 * count, most)
-            seen = slice(len(at.weight))
-            if not hopeless:
-                error = max(error, _spot_check(workspace, before[seen], after[seen]))
+                if needed <= count or count == most:
+                    seen = slice(len(at.weight))
+                    error = max(error, _spot_check(workspace, before[seen], after[seen]))
+                    needed = 2 * count
+                    if error <= _WORST_ERROR or count == most or needed > (affordable or needed):
+                        break
+                count = min(needed + needed % 2, 2 * count, most)
             return cls(system, at, workspace.logdet, ProbedCovariance(rough, rounds), float(error))
 
     def moved(self, at: Gaussian, threads: int) -> "Referee":
