@@ -14,7 +14,6 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.design import Design
 from spdegmrf.inference.hyper.importance import SurrogateSample
 from spdegmrf.inference.hyper.kriging import nearest_nodes, squared_distances
-from spdegmrf.inference.hyper.mixture_proposal import systematic
 from spdegmrf.inference.hyper.standardise import Standardisation
 from spdegmrf.inference.hyper.surrogate import Surrogate
 
@@ -30,8 +29,8 @@ _ALLOWED = (0.04, 0.08, 0.5, np.inf, 0.02, 0.04, 0.04, 0.2, 0.08)
 _UNSURE, _STEP_WIDTH, _STEPS = 0.8, 0.25, np.array([0.0, 0.8, 1.4, 2.0])
 #: No coordinate of the surrogate is magnified by more than this against the widest.
 _MOST_MAGNIFIED = 10.0
-#: The posterior is thinned to this many equally likely points.
-_THINNED = 4096
+#: The posterior is thinned to about this many equally likely points.
+_THINNED, _GOLDEN = 4096, (5**0.5 - 1) / 2
 #: The least first guess at a weight, so that an outlying point can still be given some.
 _LEAST_WEIGHT = 1e-5
 #: Points are added at most so often, from between these shares of those that are wanted most.
@@ -116,25 +115,20 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
     negative. A likelihood that is easily foretold leaves few points, which may not span the
     posterior. While they miss by more than `laxity` times what is allowed, more are added.
     """
-    # In order of their distance, the outlying points are picked as often as they should be.
-    m, order = design.dimension, np.argsort((final.z**2).sum(axis=1))
-    theta = np.asfortranarray(final.theta[order[systematic(final.weights[order], _THINNED)]])
+    m, theta = design.dimension, _thinned(final)
     functions = _Functions.over(final.surrogate, theta)
     z, kinds = functions(theta)
     slack, allowed = np.repeat([_SLACKS, _ALLOWED], [len(kind) for kind in kinds], axis=1)
     values = np.vstack(kinds)
-    means = values.mean(axis=1)
-    # Thinning clips the longest tails, so the plain warp's own moments come from the whole sample.
-    plain = (final.surrogate.warp.plain(final.theta) - functions.centre[-m:]) / functions.sds[-m:]
-    first = sum(len(kind) for kind in kinds[:4])
-    means[first : first + 2 * m] = np.append(final.weights @ plain, final.weights @ plain**2)
+    # Thinning clips the longest tails, and adds noise, so the means come from the whole sample.
+    means = np.concatenate([kind @ final.weights for kind in functions(final.theta)[1]])
     varied = functions.unsure[final.surrogate.warp.pairs[functions.unsure].any(axis=1)]
     tails = [_greatest(own) for own in final.surrogate.strengths(theta).T[varied]]
     before = np.inf
     for rounds in range(_MAX_ROUNDS + 1):
         nodes, kinds = functions(np.array([point.theta for point in design.points]))
         cells = nearest_nodes(z, nodes)
-        guess = np.bincount(cells, minlength=len(nodes)) / _THINNED
+        guess = np.bincount(cells, minlength=len(nodes)) / len(theta)
         logs, features = np.log(guess + _LEAST_WEIGHT), np.vstack(kinds).T - means
         if len(nodes) > len(slack) and m > 2:
             bumps = _bumps(z, nodes)
@@ -157,6 +151,14 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
             break
         design.add_at(theta[_spread(z, wanted, nodes, m)])
     return weights, nodes[:, :m]
+
+
+def _thinned(final: SurrogateSample) -> Floats:
+    """Equally likely points. Each one's copies are rounded alone, so that a slight change in the
+    weights changes few. In order of distance, the outlying ones are picked as often as is due."""
+    order = np.argsort((final.z**2).sum(axis=1))
+    copies = _THINNED * final.weights[order] + np.arange(len(order)) * _GOLDEN % 1
+    return np.asfortranarray(final.theta[np.repeat(order, copies.astype(np.int64))])
 
 
 def _bumps(z: Floats, nodes: Floats) -> Floats:
