@@ -4,6 +4,7 @@ This is population Monte Carlo (Cappé, Douc, Guillin, Marin & Robert 2008), on 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -26,10 +27,18 @@ _WIDER, _SHARES = np.array([0.2, 1.5, 4.0]), np.array([11, 4, 1]) / 16
 _LEAST_EXPONENT = -200.0
 
 
-def systematic(weights: Floats, count: int) -> Ints:
-    """So many positions, each as often as its weight deserves."""
-    running = np.cumsum(weights)
-    return np.searchsorted(running, (np.arange(count) + 0.5) / count * running[-1])
+@lru_cache(maxsize=8)
+def _offsets(count: int) -> Floats:
+    return np.random.default_rng(0).random(count)
+
+
+def resampled(weights: Floats, count: int) -> Ints:
+    """About so many positions, each as often as its weight deserves.
+
+    Each one's copies are rounded alone, so a slight change in the weights changes few of them.
+    """
+    copies = weights * (count / weights.sum()) + _offsets(len(weights))
+    return np.repeat(np.arange(len(weights)), copies.astype(np.int64))
 
 
 @dataclass(frozen=True)
@@ -46,13 +55,13 @@ class MixtureProposal:
     @classmethod
     def fitted(cls, theta: Floats, weights: Floats) -> Self:
         """EM, from groups that are made by halving the sample along its widest directions."""
-        theta = theta[systematic(weights, _THINNED)]
+        theta = theta[resampled(weights, _THINNED)]
         whole = np.atleast_2d(np.cov(theta.T))
         whole += np.diag(1e-3 * np.diag(whole) + 1e-12)
-        groups = [np.arange(_THINNED)]
+        groups = [np.arange(len(theta))]
         for _ in range(_SPLITS):
             groups = [half for group in groups for half in _halves(theta, group)]
-        shares = np.zeros((len(groups), _THINNED))
+        shares = np.zeros((len(groups), len(theta)))
         for own, group in zip(shares, groups, strict=True):
             own[group] = 1.0
         for _ in range(_STEPS):

@@ -12,7 +12,7 @@ import numpy as np
 
 from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.importance import SurrogateSample
-from spdegmrf.inference.hyper.mixture_proposal import systematic
+from spdegmrf.inference.hyper.mixture_proposal import resampled
 from spdegmrf.inference.hyper.surrogate import OVERSHOOT
 from spdegmrf.inference.marginals.empirical import Sampled
 from spdegmrf.model.latent import LatentModel
@@ -78,7 +78,7 @@ class Stakes:
         weights, m = current.weights, influences.shape[1]
         chances = np.sqrt(weights * (1 + np.abs(influences).max(axis=(0, 1))))
         count = min(_CANDIDATES * m, _MOST_CANDIDATES)
-        among, times = np.unique(systematic(chances, count), return_counts=True)
+        among, times = np.unique(resampled(chances, count), return_counts=True)
         masses = weights[among] * times / chances[among]
         masses /= masses.sum()
         covariance = current.surrogate.covariance(current.theta[among])

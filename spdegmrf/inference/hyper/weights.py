@@ -14,6 +14,7 @@ from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.hyper.design import Design
 from spdegmrf.inference.hyper.importance import SurrogateSample
 from spdegmrf.inference.hyper.kriging import nearest_nodes, squared_distances
+from spdegmrf.inference.hyper.mixture_proposal import resampled
 from spdegmrf.inference.hyper.standardise import Standardisation
 from spdegmrf.inference.hyper.surrogate import Surrogate
 
@@ -30,7 +31,7 @@ _UNSURE, _STEP_WIDTH, _STEPS = 0.8, 0.25, np.array([0.0, 0.8, 1.4, 2.0])
 #: No coordinate of the surrogate is magnified by more than this against the widest.
 _MOST_MAGNIFIED = 10.0
 #: The posterior is thinned to about this many equally likely points.
-_THINNED, _GOLDEN = 4096, (5**0.5 - 1) / 2
+_THINNED = 4096
 #: The least first guess at a weight, so that an outlying point can still be given some.
 _LEAST_WEIGHT = 1e-5
 #: Points are added at most so often, from between these shares of those that are wanted most.
@@ -115,7 +116,7 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
     negative. A likelihood that is easily foretold leaves few points, which may not span the
     posterior. While they miss by more than `laxity` times what is allowed, more are added.
     """
-    m, theta = design.dimension, _thinned(final)
+    m, theta = design.dimension, np.asfortranarray(final.theta[resampled(final.weights, _THINNED)])
     functions = _Functions.over(final.surrogate, theta)
     z, kinds = functions(theta)
     slack, allowed = np.repeat([_SLACKS, _ALLOWED], [len(kind) for kind in kinds], axis=1)
@@ -151,14 +152,6 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
             break
         design.add_at(theta[_spread(z, wanted, nodes, m)])
     return weights, nodes[:, :m]
-
-
-def _thinned(final: SurrogateSample) -> Floats:
-    """Equally likely points. Each one's copies are rounded alone, so that a slight change in the
-    weights changes few. In order of distance, the outlying ones are picked as often as is due."""
-    order = np.argsort((final.z**2).sum(axis=1))
-    copies = _THINNED * final.weights[order] + np.arange(len(order)) * _GOLDEN % 1
-    return np.asfortranarray(final.theta[np.repeat(order, copies.astype(np.int64))])
 
 
 def _bumps(z: Floats, nodes: Floats) -> Floats:

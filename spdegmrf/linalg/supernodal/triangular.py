@@ -104,17 +104,24 @@ def solve_few(
         x = at(work, c * n)
         for j in range(nodes[s0].column, nodes[s1].column):
             x[j] = at(B, enter[j] * k)[c]
-    for t in range(s0 if steps & FORWARD else s1, 2 * s1 - s0 if steps & BACKWARD else s1):
-        node = nodes[t if t < s1 else 2 * s1 - 1 - t]
-        panel, scale, below = at(L, node.panel), at(scales, node.column), at(rows, node.rows)
-        ahead = at(panel, _AHEAD if t < s1 else -_AHEAD)
-        for i in range(0, min(node.width * node.height, _AHEAD), LANES):
-            prefetch(at(ahead, i))
-        for c in range(k):
-            if t < s1:
-                _forward(node, panel, scale, below, at(work, c * n), at(work, k * n))
-            else:
-                _backward(node, panel, scale, below, at(work, c * n), at(work, k * n))
+    end = s0
+    while end < s1:  # A tree at a time, so that its part of L is still in the cache going back.
+        first, end = end, end + 1
+        while end < s1 and nodes[end - 1].parent < nodes.size - 1:
+            end += 1
+        for t in range(
+            first if steps & FORWARD else end, 2 * end - first if steps & BACKWARD else end
+        ):
+            node = nodes[t if t < end else 2 * end - 1 - t]
+            panel, scale, below = at(L, node.panel), at(scales, node.column), at(rows, node.rows)
+            ahead = at(panel, _AHEAD if t < end else -_AHEAD)
+            for i in range(0, min(node.width * node.height, _AHEAD), LANES):
+                prefetch(at(ahead, i))
+            for c in range(k):
+                if t < end:
+                    _forward(node, panel, scale, below, at(work, c * n), at(work, k * n))
+                else:
+                    _backward(node, panel, scale, below, at(work, c * n), at(work, k * n))
     for c in range(k if steps & STORE else 0):
         x = at(work, c * n)
         for j in range(nodes[s0].column, nodes[s1].column):

@@ -35,7 +35,7 @@ def default():
     ("alpha", "reach", "noise", "spread"), [(1.5, 40, 0.3, 0), (2, 20, 0.1, 4), (3, 60, 0.5, 0)]
 )
 def test_a_default_fit_is_that_of_the_field_itself(alpha, reach, noise, spread):
-    found = compare(survey(reach, noise, alpha, spread), alpha=alpha)
+    found = compare(survey(reach, noise, alpha, spread), alpha=alpha, size=1024)
     assert (found.errors < BOUNDS).all()
     assert 0 < found.fit.diagnostics.mesh_error < BOUNDS[0]
 

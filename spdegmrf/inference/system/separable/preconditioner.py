@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from spdegmrf._types import Floats
+from spdegmrf._types import Floats, Ints
 from spdegmrf.inference.system.prior import FactoredPrior
 from spdegmrf.inference.system.separable.copies import CopiesFactor, add_low_rank
 from spdegmrf.inference.system.separable.covariance import PanelRows, SeparableCovariance
@@ -69,7 +69,7 @@ class Preconditioner:
 
     def __init__(self, layout: Layout) -> None:
         self._layout, systems = layout, layout.systems
-        self._each = CopiesFactor(systems.modes)
+        self._each, self._single = CopiesFactor(systems.modes), CopiesFactor(systems.single)
         self._layered = (
             (CopiesFactor(systems.lone_layers), CopiesFactor(systems.joint))
             if systems.layers
@@ -92,24 +92,36 @@ class Preconditioner:
         own[pattern.spatial[pattern.in_space]] = Q[layout.space.stored]
         own[layout.steady_prior[0]] = Q[layout.steady_prior[1]]
 
-        def spatial(weights: Floats) -> Floats:
-            values = np.multiply.outer(weights, gram[pattern.spatial])
-            values += own[pattern.spatial]
-            return values
-
-        self._each.update(spatial(modes.weights))
+        self._in_space = own[pattern.spatial], gram[pattern.spatial]
+        self._each.update(self._spatial(modes.weights))
         field = layout.space.field
         self.logdet = self._each.logdet - 2 * field.rank * modes.log_volume
         if self._layered:
             (lone, joint), (_, entries, below, above) = self._layered, systems.joint_entries
             among = np.diag(np.append(modes.layer_weights, a.sum()))
             among[-1, :-1] = modes.coupling @ modes.layers
-            lone.update(spatial(modes.layer_weights))
+            lone.update(self._spatial(modes.layer_weights))
             values = own[entries] * (below == above) + gram[entries] * among[below, above]
             joint.update(values[None])
             self.logdet += joint.logdet - lone.logdet
         self._effects = self._time_effects(Q)
         self.logdet += self._effects.logdet
+
+    def _spatial(self, weights: Floats) -> Floats:
+        """The spatial systems for modes with these weights, a row for each."""
+        values = np.multiply.outer(weights, self._in_space[1])
+        values += self._in_space[0]
+        return values
+
+    def _inverses(self, chosen: Ints) -> Floats:
+        """Some modes' covariances. A few among many are the cheaper for being factorised again."""
+        if 2 * len(chosen) > len(self._modes.weights):
+            return self._each.inverses(chosen)
+        found = []
+        for values in self._spatial(self._modes.weights[chosen]):
+            self._single.update(values[None])
+            found.append(self._single.inverses(np.zeros(1, np.int64)))
+        return np.vstack(found)
 
     def _time_effects(self, Q: Floats) -> TimeEffects:
         layout, modes, (a, w) = self._layout, self._modes, self.weights
@@ -195,6 +207,6 @@ class Preconditioner:
             own = np.arange(q)
             layered[pattern.spatial[:, None], own * (own + 3) // 2] -= lone.inverses(own).T
         parts = np.zeros((len(pattern.keys), len(chosen) + layered.shape[1]))
-        parts[pattern.spatial, : len(chosen)] = self._each.inverses(chosen).T
+        parts[pattern.spatial, : len(chosen)] = self._inverses(chosen).T
         parts[:, len(chosen) :] = layered
         return SeparableCovariance(parts, mixtures, self._modes, self._effects)

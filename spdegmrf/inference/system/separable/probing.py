@@ -169,7 +169,7 @@ class ProbedWorkspace(SeparableWorkspace):
         rows = sites.indptr.astype(np.int64), sites.indices.astype(np.int64), sites.data
         _spread(rows, loads, colours, spread)
         size, b = layout.pattern.space, np.zeros((system.model.size, ROUND))
-        b[panel.nodes] = (layout.loadings.T @ spread[:, :size].reshape(len(a), -1)).reshape(
+        b[panel.nodes] = (parted.loadings.T @ spread[:, :size].reshape(len(a), -1)).reshape(
             -1, ROUND
         )
         b[panel.steady] = spread[:, size:].sum(axis=0)

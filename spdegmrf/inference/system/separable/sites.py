@@ -153,6 +153,10 @@ class SpatialSystems:
         return self._copies(self.pattern.panel.product.outer.size)
 
     @cached_property
+    def single(self) -> Copies:
+        return self._copies(1)
+
+    @cached_property
     def lone_layers(self) -> Copies:
         """The layers, with the steady nodes held fixed."""
         return self._copies(self.layers)
