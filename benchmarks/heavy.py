@@ -3,8 +3,9 @@
 python benchmarks/heavy.py FOLDER [CASE ...]
 
 FOLDER holds the other `spdegmrf`, such as an unpacked release. The cases are those of
-../shared/reference/heavy.py. A time is that of one warm fit, without its tables. Cases that the
-other checkout would take hours over are fitted here alone, and show how the cost grows with time.
+../shared/reference/heavy.py. A time is that of a warm fit without its tables: the best of three,
+if they are short. Cases that the other checkout would take hours over are fitted here alone, and
+show how the cost grows with time.
 """
 
 import argparse
@@ -43,7 +44,11 @@ def measure(fit):
 def fitted(folder, name, scratch, draws=0):
     with checkout(folder) as run:
         run(source((BESIDE | ALONE)[name], scratch, min(draws, 100)))
-        return run(source(name, scratch, draws))
+        runs = [run(source(name, scratch, draws))]
+        while len(runs) < 3 and runs[0].seconds < 10:
+            runs.append(run(source(name, scratch, draws)))
+    best = min(runs, key=lambda run: run.fitting)
+    return best._replace(gigabytes=runs[0].gigabytes, measured=min(run.measured for run in runs))
 
 
 def main():

@@ -22,6 +22,8 @@ from spdegmrf.inference.latent.conditional import Conditional
 _CHEAP_WORK, _CHEAP_DIMENSION, _CHEAP_SHARE = 1e7, 3, 0.75
 #: One of more operations takes seconds, and its first design has only the points on the axes.
 _COSTLY_WORK = 1e9
+#: With no more hyperparameters than this, the corners are too few to be worth sparing.
+_FEW_CORNERS = 2
 #: The size of the sample from a Gaussian.
 _SAMPLE = 16384
 
@@ -79,7 +81,7 @@ def integrate(
     if m == 0:
         return at_mode(mode)
     design = Design(evaluator, mode)
-    sparing = strategy == "auto" and system.work >= _COSTLY_WORK
+    sparing = strategy == "auto" and system.work >= _COSTLY_WORK and m > _FEW_CORNERS
     if strategy == "auto":
         strategy = "grid" if m == 1 and system.work < _COSTLY_WORK else "ccd"
     if strategy == "grid":

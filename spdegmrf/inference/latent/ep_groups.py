@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from spdegmrf._types import Bools, Floats, Ints
 from spdegmrf.inference.latent.conditional import NO_VARIANCE, Conditional, factorised
 from spdegmrf.inference.latent.ep_moments import LEAST_RATIO, Run
-from spdegmrf.inference.latent.groups import SCORES, Groups
+from spdegmrf.inference.latent.groups import FOR_CORRELATIONS, SCORES, Groups
 from spdegmrf.inference.system.contract import System, Workspace
 from spdegmrf.inference.system.likelihood import Likelihood
 from spdegmrf.model.family import is_concave, is_smooth
@@ -104,7 +104,7 @@ def _group_about(
         weights = np.zeros(len(sd))
         weights[rows] = np.abs(laplace.sites.weight[rows]) + np.finfo(float).tiny
         a = stack.transposed_times(entries, weights / weights.sum())
-        along = workspace.solve(a)
+        along = workspace.solve(a, FOR_CORRELATIONS)
         correlation = stack.times(entries, along) / (sd * np.sqrt(a @ along))
         rows = block.start + np.flatnonzero(free[block] & (correlation[block] >= least))
         if not len(rows):

@@ -17,6 +17,8 @@ from spdegmrf.inference.system.contract import Within, Workspace
 
 #: The normal scores at which a group's quantiles are kept. Beyond them lies 10⁻⁵ of the mass.
 SCORES = np.linspace(-4.32, 4.32, 25)
+#: How closely an iterative solve need give a predictor's correlations with the rest.
+FOR_CORRELATIONS = Within(share=0.05)
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Groups:
         shape = (len(self), A.shape[0])
         average = sp.csr_array((self.shares(weight[self.rows]), self.rows, self.starts), shape)
         predictors = (average @ A).toarray().T
-        loadings = workspace.solve(predictors, Within(share=0.02))
+        loadings = workspace.solve(predictors, FOR_CORRELATIONS)
         sd = np.sqrt((predictors * loadings).sum(axis=0))
         return predictors / sd, loadings / sd
 
