@@ -91,7 +91,7 @@ class Warp:
         own, acts = own[:, model.free], acts[:, model.free]
 
         bounds = np.array([hyper.bounds for hyper in hypers])
-        positive = own.any(axis=0) & [hyper.domain == POSITIVE for hyper in hypers]
+        positive = own.any(axis=0) & np.array([hyper.domain == POSITIVE for hyper in hypers])
         sets_variance = np.array([hyper.sets_variance for hyper in hypers])
         is_scale = positive & sets_variance & (bounds[:, 0] == 0)
         scales, others = np.flatnonzero(is_scale), np.flatnonzero(~is_scale)
@@ -155,4 +155,4 @@ class Warp:
         shares = -np.expm1(-(self.pairs.T.astype(float) @ strengths))
 
         found[:, self.scales[: m - k]], found[:, m:] = strengths[:, : m - k], strengths[:, m - k :]
-        found[:, self.others] = ramps * (shares + ~self.pairs.any(axis=0)[:, None])
+        found[:, self.others] = ramps * (shares + ~self.pairs.any(axis=0, keepdims=True).T)

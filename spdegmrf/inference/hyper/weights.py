@@ -137,7 +137,7 @@ def weigh(design: Design, final: SurrogateSample, laxity: float) -> tuple[Floats
                 np.hstack([features, bumps]),
                 np.append(slack, [_BUMP_SLACK] * bumps.shape[1]),
             )
-            multiples = _CONTINUATION
+            multiples: tuple[float, ...] = _CONTINUATION
         else:
             matched, loose = features, slack
             multiples = _CONTINUATION + (_TIGHTER if len(nodes) > len(slack) else ())

@@ -32,6 +32,8 @@ _SAMPLED_A_NODE, _SAMPLE, _SAMPLED_WORK = 8, (1000, 4000), 20
 #: A node's own observations are summed exactly if their skewnesses add up to this, below which
 #: ρ²/2 is off by under 0.05; and if they are this few, beyond which the work is quadratic.
 _TELLING, _CROWDED = 0.1, 100
+#: In a long table they must be fewer, to keep within this many pairs; but this many always count.
+_MOST_PAIRS, _FEW = 3e6, 12
 #: The most coefficients' combinations × observations that are summed exactly: about a second.
 _EXACT_WORK = 1e9
 #: The step, in a site's share of its precision, by which variances are differenced; and that
@@ -221,7 +223,9 @@ class Skewness:
         rows = self._rows
         counts, telling = np.zeros(rows.size, dtype=np.int64), np.zeros(rows.size)
         _tally(rows.indptr, rows.indices, self._local, self._gamma, counts, telling)
-        wanted = (telling > _TELLING) & (counts <= _CROWDED)
+        wanted = (telling > _TELLING) & (
+            counts <= np.clip(_MOST_PAIRS / len(self._gamma), _FEW, _CROWDED)
+        )
         indptr = index_array(np.concatenate([[0], np.cumsum(counts * wanted)]))
         if not wanted.any():
             return indptr, indptr[:0]

@@ -9,7 +9,8 @@ triangle, so there j(j + 1)/2 is taken off.
 import numpy as np
 
 from spdegmrf._types import Bools, Floats, Ints
-from spdegmrf.linalg.jit import inner_kernel, kernel
+from spdegmrf.inference.system.kernels import find_entry
+from spdegmrf.linalg.jit import kernel
 
 #: Two times of a row are at one place if their loadings are proportional to within this share.
 _PROPORTIONAL = 1e-11
@@ -96,18 +97,6 @@ def product_traces(
     return in_time, half + half.T
 
 
-@inner_kernel
-def _find(colptr: Ints, rowidx: Ints, column: int, row: int) -> int:
-    low, high = colptr[column], colptr[column + 1]
-    while high - low > 1:
-        middle = (low + high) >> 1
-        if rowidx[middle] <= row:
-            low = middle
-        else:
-            high = middle
-    return low if rowidx[low] == row else -1
-
-
 @kernel
 def gather_blocks(
     starts: Ints, pairs: tuple[Ints, Ints, Ints], colptr: Ints, rowidx: Ints, values: Floats
@@ -122,7 +111,7 @@ def gather_blocks(
             for j in range(starts[q + 1] - starts[q]):
                 low = j if p == q else 0
                 column = offsets[e] + j * height - low * (low + 1) // 2
-                k = _find(colptr, rowidx, starts[q] + j, starts[p] + low) - low
+                k = find_entry(colptr, rowidx, len(colptr), starts[q] + j, starts[p] + low) - low
                 for i in range(low, height):
                     out[np.uint64(column + i)] = values[np.uint64(k + i)]
     return out
@@ -152,7 +141,7 @@ def pair_covariances(
         for a in range(first[0][i], first[0][i + 1]):
             for b in range(second[0][j], a + 1 if same else second[0][j + 1]):
                 p, q = first[1][a, 0], second[1][b, 0]
-                e = _find(pairptr, blocks, min(p, q), max(p, q))
+                e = find_entry(pairptr, blocks, len(pairptr), p, q)
                 if e < 0:
                     kept[k] = False
                     continue

@@ -8,8 +8,8 @@ weights is close to H when most sites are seen at most times.
 2. `sites` holds the spatial pattern, and `copies` factorises many systems that share one.
 3. `modes` finds the weights and the temporal basis. `preconditioner` is M, and `time_effects` its
    part for the terms that follow time alone. `covariance` holds M⁻¹.
-4. `solver` meets the contract. By `iteration`, its solves and draws are those of H. Its log
-   determinant is right to first order in H − M, and its variances are M's.
+4. `solver` meets the contract. By `iteration`, on batches of `columns`, its solves and draws are
+   those of H. Its log determinant is right to first order in H − M, and its variances are M's.
 5. A `referee` measures what those two miss, by `probing` or by an exact solver.
    `inference.calibration` puts that back, and leaves a fit with a `calibrated` solver.
 """

@@ -14,6 +14,12 @@ from spdegmrf.inference.system.offers import Offer
 from spdegmrf.inference.system.prior import FactoredPrior
 from spdegmrf.inference.system.rows import Covariance
 from spdegmrf.inference.system.separable import iteration
+from spdegmrf.inference.system.separable.columns import (
+    add_gram_times,
+    batch_size,
+    in_batches,
+    padded,
+)
 from spdegmrf.inference.system.separable.covariance import PanelRows, SeparableCovariance
 from spdegmrf.inference.system.separable.panel import Panel, distinct_pairs
 from spdegmrf.inference.system.separable.preconditioner import Layout, Preconditioner
@@ -21,8 +27,7 @@ from spdegmrf.inference.system.separable.sites import SitePattern, SpatialSystem
 from spdegmrf.inference.system.separable.time_effects import inverse_root
 from spdegmrf.linalg.backends import Backend
 from spdegmrf.linalg.contract import NotPositiveDefiniteError
-from spdegmrf.linalg.jit import kernel
-from spdegmrf.linalg.machine import LANES, add_product, at, load, spread, store
+from spdegmrf.linalg.machine import LANES
 from spdegmrf.model.latent import LatentModel
 
 #: The least squared relative error that is ever sought.
@@ -41,61 +46,8 @@ _TELLING = (0.7, 0.95)
 #: Small fronts run far below a large factorisation's speed. Each entry of a spatial factor costs
 #: as much as this many of its operations to factorise, and this many in a step of an iteration.
 _FACTORISING_AN_ENTRY, _ITERATING_AN_ENTRY = 70.0, 30.0
-#: An `Offer`'s work for each operation of `Cost.factor`.
-_AN_EVALUATION = 1.0
 #: The steps of a usual solve.
 _STEPS = 5
-#: Columns are taken so many values at a time, to stay in the cache; but a vector's worth at least.
-_BATCH_ENTRIES = 250_000
-
-
-# out += AᵀWAX.
-@kernel(fastmath=True)
-def _add_gram_times(
-    indptr: Ints, indices: Ints, entries: Floats, weight: Floats, X: Floats, out: Floats
-) -> None:
-    k = X.shape[1]
-    for i in range(len(weight)):
-        if k == 1:
-            total = 0.0
-            for a in range(indptr[i], indptr[i + 1]):
-                total += entries[a] * X[np.uint64(indices[a]), 0]
-            for a in range(indptr[i], indptr[i + 1]):
-                out[np.uint64(indices[a]), 0] += entries[a] * (total * weight[i])
-            continue
-        for low in range(0, k, LANES):
-            sums, x, y = spread(0.0), at(X, low), at(out, low)
-            for a in range(indptr[i], indptr[i + 1]):
-                sums = add_product(sums, spread(entries[a]), load(x, indices[a] * k, k - low))
-            for a in range(indptr[i], indptr[i + 1]):
-                place, scale = indices[a] * k, spread(entries[a] * weight[i])
-                if k - low >= LANES:
-                    store(y, place, LANES, add_product(load(y, place, LANES), scale, sums))
-                else:
-                    store(y, place, k - low, add_product(load(y, place, k - low), scale, sums))
-
-
-def _padded(count: int) -> int:
-    """Several columns are the faster for filling whole vectors."""
-    return count if count == 1 else -(-count // LANES) * LANES
-
-
-def _batch(size: int) -> int:
-    return max(1, _BATCH_ENTRIES // (LANES * size)) * LANES
-
-
-def _in_batches(function: iteration.Operator, B: Floats, size: int) -> Floats:
-    """Its columns of this size for those of B, of which it is given copies."""
-    count, step = B.shape[1], _batch(size)
-    if count == 1:
-        return function(np.array(B, float, order="C"))
-    out = np.empty((size, count))
-    for low in range(0, count, step):
-        width = min(step, count - low)
-        part = np.empty((len(B), _padded(width)))
-        part[:, :width], part[:, width:] = B[:, low : low + width], 0.0
-        out[:, low : low + width] = function(part)[:, :width]
-    return out
 
 
 class SeparableSystem(System):
@@ -123,7 +75,7 @@ class SeparableSystem(System):
             return PanelRows.of(stack, SitePattern(known, self.prior, sites), parted[0])
 
         super().__init__(model, also, backend, Likelihood(model, mapped))
-        self.batch = _batch(model.size)
+        self.batch = batch_size(model.size)
         self.spatial = SpatialSystems(self.rows.pattern, self.layers, backend)
 
     @cached_property
@@ -185,7 +137,7 @@ class SeparableSystem(System):
     ) -> Floats:
         assert isinstance(workspace, SeparableWorkspace)
         self.count("solves", count)
-        noise = rng.standard_normal((workspace.noise_size, _padded(count)))
+        noise = rng.standard_normal((workspace.noise_size, padded(count)))
         return workspace.draws(noise, force)[:, :count]
 
     def known_spectrum(self, Q: Floats, weight: Floats) -> Floats | None:
@@ -215,7 +167,7 @@ def separable_offer(
     if (panel := Panel.of(model)) is None:
         return None
     system = SeparableSystem(model, also, backend, panel)
-    return Offer(_AN_EVALUATION * system.cost.factor, lambda: system)
+    return Offer(system.cost.factor, lambda: system)
 
 
 class SeparableWorkspace:
@@ -246,7 +198,7 @@ class SeparableWorkspace:
     def times(self, X: Floats) -> Floats:
         """HX."""
         rows, out = self.system.rows, self.system.prior.times(self._Q, X)
-        _add_gram_times(rows.indptr, rows.indices, self._entries, self.weight, X, out)
+        add_gram_times(rows.indptr, rows.indices, self._entries, self.weight, X, out)
         return out
 
     def _eliminate_general(self) -> tuple[Floats, float]:
@@ -287,7 +239,7 @@ class SeparableWorkspace:
                 lambda first, _: np.maximum(within.sds**2, within.share**2 * first),
             ).x
 
-        x = _in_batches(solved, B, len(B)).reshape(b.shape)
+        x = in_batches(solved, B, len(B)).reshape(b.shape)
         return x if start is None else x + start
 
     def covariance(self) -> Covariance:
@@ -348,7 +300,7 @@ class SeparableWorkspace:
 
     def colour(self, z: Floats) -> Floats:
         self.system.count("solves", z.size // len(z))
-        x = _in_batches(self.draws, z.reshape(len(z), -1), self.system.model.size)
+        x = in_batches(self.draws, z.reshape(len(z), -1), self.system.model.size)
         return x if z.ndim == 2 else x[:, 0]
 
     def draws(self, z: Floats, force: iteration.Operator | None = None) -> Floats:
