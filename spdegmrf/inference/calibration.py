@@ -217,7 +217,9 @@ class Calibration:
         moved = system.rows.times(system.rows.entries, shift)
         # The shift is of the second order in H − M, as δ is.
         deltas = known.at(np.array([point.theta for point in (near, *integration.points)]))
-        scales = np.clip(deltas[1:] / deltas[0], 0.0, _MOST_SCALED)
+        scales = np.ones(len(integration.points))
+        if deltas[0] > 0:
+            scales = np.clip(deltas[1:] / deltas[0], 0.0, _MOST_SCALED)
         pairs = zip(integration.points, scales, strict=True)
         points = tuple(_shifted(point, scale * shift, scale * moved) for point, scale in pairs)
         return system, replace(integration, points=points)

@@ -97,6 +97,18 @@ MODELS = {
         family=sg.families.StudentT(df=4),
         terms={"u": sg.SpaceTime(matern(range=0.6), "t", "rw1")},
     ),
+    "balanced": lambda: dict(
+        formula="level ~ z",
+        data=table(),
+        family="gaussian",
+        terms={"u": sg.SpaceTime(besag(), "t")},
+    ),
+    "lattice": lambda: counts(
+        "count ~ z",
+        table(),
+        s=besag(),
+        u=sg.Replicate(sg.LatticeICAR(coords=("x", "y"), cell=0.15), "t"),
+    ),
     "mode": lambda: (
         counts("count ~ 1", table(kept=0.8), u=sg.SpaceTime(besag(), "t")) | {"method": "laplace"}
     ),
@@ -139,10 +151,11 @@ def assert_alike(found, expected):
 @pytest.mark.parametrize(
     ("name", "probes"),
     [
-        *((name, False) for name in MODELS),
+        *((name, False) for name in MODELS if name != "balanced"),
         ("type 4", True),
         ("negative binomial", True),
         ("outage", True),
+        ("balanced", True),
     ],
 )
 def test_the_tables_are_those_of_the_direct_solver(name, probes):
@@ -172,6 +185,14 @@ def test_predictions_and_draws_are_those_of_the_direct_solver(probes):
     expected = kept("outage", DirectSystem).predict(new, scale="link")
     assert_alike(found.predict(new, scale="link"), expected)
     drawn = found.sample(3000, seed=0).predict(new, scale="link")
+    assert (abs(drawn.mean() - expected["mean"]) / expected["sd"]).max() < 0.1
+    assert abs(drawn.std() / expected["sd"] - 1).max() < 0.07
+
+
+@pytest.mark.parametrize("name", ["balanced", "type 4"])
+def test_draws_have_the_tables_margins(name):
+    fit = kept(name, SeparableSystem, True)
+    drawn, expected = fit.sample(4000, seed=0).linear_predictor, fit.linear_predictor
     assert (abs(drawn.mean() - expected["mean"]) / expected["sd"]).max() < 0.1
     assert abs(drawn.std() / expected["sd"] - 1).max() < 0.07
 
