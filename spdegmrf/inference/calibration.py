@@ -8,7 +8,7 @@ built with. It then measures δ across the posterior until it can foretell them,
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,7 +74,7 @@ def calibrated(system: System, integration: Integration, threads: int) -> System
     if not isinstance(system, SeparableSystem):
         return system
     at = _central(system, integration)
-    referee = Referee.choose(system, partial(_exact_offer, system), at, threads)
+    referee = Referee.choose(system, _exact_offer(system), at, threads)
     return CalibratedSystem(system, referee)
 
 
@@ -150,7 +150,7 @@ class Calibration:
     def _refereed(self, at: Gaussian) -> Referee:
         threads = self._workers.count
         if self._referee is None:
-            self._referee = Referee.choose(self._system, lambda: self._exact, at, threads)
+            self._referee = Referee.choose(self._system, self._exact, at, threads)
         elif not at.same_as(self._referee.at):
             self._referee = self._referee.moved(at, threads)
         return self._referee
@@ -171,9 +171,9 @@ class Calibration:
         known = self._shortfall
         if known is not None and known.whiten is not None:
             return known
-        self._refereed(_gaussian(self._system, mode.point))
-        points = [mode.point]
-        deltas = self._measure([_gaussian(self._system, mode.point)])
+        points, at = [mode.point], _gaussian(self._system, mode.point)
+        self._refereed(at)
+        deltas = self._measure([at])
         if shift_in_theta(deltas[0], mode.sds) > _NEGLIGIBLE_SHIFT:
             points += mode.neighbours
             beside = [_gaussian(self._system, point) for point in mode.neighbours]
@@ -207,7 +207,14 @@ class Calibration:
         system = CalibratedSystem(self._system, referee, first.covariance if central else None)
         if system.likelihood.quadratic:
             return system, integration
-        z = np.zeros((1, 0))
+        return system, self._with_means(system, integration, propagates)
+
+    def _with_means(
+        self, system: CalibratedSystem, integration: Integration, propagates: bool
+    ) -> Integration:
+        """The points, moved as the calibrated variances move the one nearest θ's mean."""
+        known, z = self._shortfall, np.zeros((1, 0))
+        assert known is not None
         if len(integration.points) > 1:
             z = _standardised(integration.sample, [point.theta for point in integration.points])
         near = integration.points[(z * z).sum(axis=1).argmin()]
@@ -222,7 +229,7 @@ class Calibration:
             scales = np.clip(deltas[1:] / deltas[0], 0.0, _MOST_SCALED)
         pairs = zip(integration.points, scales, strict=True)
         points = tuple(_shifted(point, scale * shift, scale * moved) for point, scale in pairs)
-        return system, replace(integration, points=points)
+        return replace(integration, points=points)
 
     def _reweighted(self, integration: Integration) -> Integration:
         """Make up for the difference between δ and what the design took it to be."""

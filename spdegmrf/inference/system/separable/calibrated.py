@@ -72,11 +72,9 @@ class CalibratedSystem(SeparableSystem):
     @cached_property
     def _central_spectrum(self) -> tuple[Floats, Floats]:
         """Q there, and the ends."""
-        Q, entries, weight = self.referee.at.arguments(self)
-        with self.workspace() as workspace:
+        with self.referee.at.factorised(self) as workspace:
             assert isinstance(workspace, SeparableWorkspace)
-            workspace.update(Q, entries, weight)
-            return Q, workspace.spectrum_ends()
+            return self.precision(self.referee.at.values), workspace.spectrum_ends()
 
     def known_spectrum(self, Q: Floats, weight: Floats) -> Floats | None:
         """Near the centre, the ends' logarithms grow at most as the weights over Q do."""

@@ -1,7 +1,8 @@
 """A better solver, too costly for every θ, that sets the separable one right at a few."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdegmrf._types import Floats
-from spdegmrf.inference.system.contract import System, Within
+from spdegmrf.inference.system.contract import System, Within, Workspace
 from spdegmrf.inference.system.offers import Offer
 from spdegmrf.inference.system.rows import Covariance
 from spdegmrf.inference.system.separable.probing import (
@@ -52,18 +53,20 @@ class Gaussian:
     def same_as(self, other: "Gaussian") -> bool:
         return self.weight is other.weight and np.array_equal(self.values, other.values)
 
-    def measured(self, system: System, threads: int = 1) -> tuple[float, Covariance]:
+    @contextmanager
+    def factorised(self, system: System, threads: int = 1) -> Iterator[Workspace]:
+        Q, entries = system.precision(self.values), system.likelihood.entries(self.values)
         with system.workspace(threads) as workspace:
-            workspace.update(*self.arguments(system))
+            workspace.update(Q, entries, self.weight)
+            yield workspace
+
+    def measured(self, system: System, threads: int = 1) -> tuple[float, Covariance]:
+        with self.factorised(system, threads) as workspace:
             return workspace.logdet, workspace.covariance()
 
-    def logdet(self, system: System, threads: int = 1) -> float:
-        with system.workspace(threads) as workspace:
-            workspace.update(*self.arguments(system))
+    def logdet(self, system: System) -> float:
+        with self.factorised(system) as workspace:
             return workspace.logdet
-
-    def arguments(self, system: System) -> tuple[Floats, Floats, Floats]:
-        return system.precision(self.values), system.likelihood.entries(self.values), self.weight
 
 
 @dataclass(frozen=True)
@@ -84,11 +87,9 @@ class Referee:
     error: float = 0.0
 
     @classmethod
-    def choose(
-        cls, rough: SeparableSystem, exact: Callable[[], Offer], at: Gaussian, threads: int
-    ) -> Self:
+    def choose(cls, rough: SeparableSystem, offer: Offer, at: Gaussian, threads: int) -> Self:
         """The probes, unless they would cost more than an exact solver or be too noisy."""
-        offer, parted, probed = exact(), rough.layout.parted, None
+        parted, probed = rough.layout.parted, None
         affordable = _USES * offer.work / (_SOLVES_A_ROUND * rough.cost.solve)
         if rough.cells.max() < _LEAST_FILLED * math.prod(parted.shape):
             affordable /= _MOST_ROUNDS
@@ -122,9 +123,8 @@ class Referee:
             np.clip(_MOST_BYTES / (8 * ROUND * system.model.size), _FEWEST_ROUNDS, _MOST_ROUNDS)
         )
         rows, count = system.rows, _FEWEST_ROUNDS
-        with system.workspace(threads) as workspace:
+        with at.factorised(system, threads) as workspace:
             assert isinstance(workspace, ProbedWorkspace)
-            workspace.update(*at.arguments(system))
             rough, each = workspace.separable_covariance(), list[Floats]()
             before = np.append(rough.variances(rows, rows.entries), rough.diagonal())
             while True:
@@ -151,9 +151,8 @@ class Referee:
     def moved(self, at: Gaussian, threads: int) -> "Referee":
         """The same referee's findings for another H, with no more rounds than it had."""
         if isinstance(self.covariance, ProbedCovariance):
-            with self.system.workspace(threads) as workspace:
+            with at.factorised(self.system, threads) as workspace:
                 assert isinstance(workspace, ProbedWorkspace)
-                workspace.update(*at.arguments(self.system))
                 rounds = workspace.rounds(len(self.covariance.rounds), threads)
                 covariance = ProbedCovariance(workspace.separable_covariance(), rounds)
                 return replace(self, at=at, logdet=workspace.logdet, covariance=covariance)
@@ -164,9 +163,8 @@ class Referee:
         if not isinstance(self.covariance, ProbedCovariance):
             found = self._exact(system, self.at, 1)
         else:
-            with system.workspace() as workspace:
+            with self.at.factorised(system) as workspace:
                 assert isinstance(workspace, ProbedWorkspace)
-                workspace.update(*self.at.arguments(system))
                 covariance = replace(self.covariance, rough=workspace.separable_covariance())
             found = replace(self, system=system, covariance=covariance)
         system.release()

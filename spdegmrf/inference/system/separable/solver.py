@@ -285,8 +285,8 @@ class SeparableWorkspace:
         """Ritz values of M⁻¹H on the core, from starts that H − M has filtered."""
         M, rng = self.preconditioner, np.random.default_rng(0)
         x = M.colour(rng.standard_normal((M.noise_size, _LANCZOS_STARTS)))
-        start = self.times(M.solve(self.times(x)) - x)
-        floor = 1e-22 * iteration.dots(x, self.times(x))
+        pushed = self.times(x)
+        start, floor = self.times(M.solve(pushed) - x), 1e-22 * iteration.dots(x, pushed)
         steps = count()
 
         def enough(first: Floats, gained: Floats) -> Floats:
